@@ -1,0 +1,1 @@
+"""Unbiased two-point correlation functions from contaminated catalogs, on TreeCorr."""

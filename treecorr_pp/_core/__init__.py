@@ -1,0 +1,1 @@
+"""Catalogs, label designs, the correlation class and the footprint."""

@@ -1,0 +1,32 @@
+"""Selection probabilities stored as one bit per object and realization."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._typing import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Bits:
+    """Packed bits, with probability = (noffset + popcount) / nrealizations."""
+
+    words: Array
+    nrealizations: int
+    noffset: int
+
+    def __getitem__(self, rows: Array) -> "Bits":
+        return replace(self, words=self.words[rows])
+
+    @property
+    def probability(self) -> Array:
+        return (self.noffset + np.bitwise_count(self.words).sum(axis=1, dtype=int)) / self.nrealizations
+
+    @property
+    def pair_weights(self) -> Array:
+        """The inverse probability for each popcount, and 0 where the probability is 0."""
+        times = self.noffset + np.arange(64 * self.words.shape[1] + 1)
+        return np.divide(self.nrealizations, times, out=np.zeros(len(times)), where=times > 0)
+
+    def matches(self, other: "Bits") -> bool:
+        return np.array_equal(self.pair_weights, other.pair_weights)

@@ -1,0 +1,1 @@
+"""Reading tables and writing files. Nothing here knows about correlations."""
