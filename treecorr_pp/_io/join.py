@@ -1,0 +1,195 @@
+"""Join a small table of true labels to a catalog, by object ID or by sky position."""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._typing import Array
+from .tables import as_numbers, as_values
+
+_INTEGER = re.compile(r"([+-]?\d+)(\.0*)?")
+_SCIENTIFIC = re.compile(r"\d[.,]\d+E\+\d\d", re.I)
+_WAY_OUT = (
+    "Export the IDs again from their source as integers or text (in a spreadsheet, format the column as "
+    "text before importing; in pandas, use dtype='Int64'), or match by position."
+)
+
+
+def _listed(rows: Array) -> str:
+    shown = ", ".join(str(row + 1) for row in rows[:5]) + (", ..." if len(rows) > 5 else "")
+    return f"row{'s' * (len(rows) > 1)} {shown}"
+
+
+@dataclass
+class Match:
+    """The result of a join. The arrays count rows from 0, and messages from 1.
+
+    Attributes
+    ----------
+    rows : array
+        For each catalog row, its row in the truth table, or -1.
+    unmatched : array
+        The truth-table rows with no catalog object.
+    duplicates : array
+        The truth-table rows whose object was taken by another row.
+    """
+
+    rows: Array
+    unmatched: Array
+    duplicates: Array
+
+    def summary(self) -> str:
+        """Return one line with the counts and the first few rows that were left out."""
+        matched = np.count_nonzero(self.rows >= 0)
+        total = matched + len(self.unmatched) + len(self.duplicates)
+        parts = [f"Matched {matched} of {total} truth-table rows"]
+        for rows, what in ((self.unmatched, "unmatched"), (self.duplicates, "duplicate")):
+            parts.append(f"{len(rows)} {what}" + (f" ({_listed(rows)})" if len(rows) else ""))
+        return "; ".join(parts) + "."
+
+
+def _assign(objects: Array, order: Array, size: int) -> Match:
+    """Give each object the first truth row in `order` that points to it (-1 points to none)."""
+    order = order[objects[order] >= 0]
+    taken, first = np.unique(objects[order], return_index=True)
+    rows = np.full(size, -1, dtype=np.int64)
+    rows[taken] = order[first]
+    return Match(rows, np.flatnonzero(objects < 0), np.sort(np.delete(order, first)))
+
+
+def _truth_rows(truth: Any, size: int) -> Array:
+    values = as_numbers(truth, "truth")
+    if values.ndim not in (1, 2) or len(values) != size:
+        raise ValueError(f"The truth table has {size} rows, but its values have shape {values.shape}.")
+    if not size:
+        raise ValueError("The truth table has no rows.")
+    return values.reshape(size, -1)
+
+
+def _whole(ids: Array, rows: Array, table: str, limit: int) -> Array:
+    """Return float IDs as integers, unless digits may have been lost."""
+    size = np.abs(ids)
+    lost = size >= limit
+    # Spreadsheets shorten numbers of 12 digits or more to 6 significant ones, as 1.23457E+11.
+    long = (size >= 1e11) & ~lost
+    if not (size[long] % 10 ** (np.floor(np.log10(size[long])) - 5)).any():
+        lost |= long
+    # Many IDs past 2**25 that all fit a float32 were rounded to it: by chance at most one in four does.
+    large = (size >= 2**25) & ~lost
+    if large.sum() >= 16 and (size[large].astype(np.float32) == size[large]).all():
+        lost |= large
+    if lost.any():
+        raise ValueError(
+            f"The {table} has floating-point IDs that have lost digits, such as {float(ids[lost][0])!r} "
+            f"({_listed(rows[lost])}). {_WAY_OUT}"
+        )
+    return ids.astype(np.int64) if (ids == np.round(ids)).all() else ids.astype(str)
+
+
+def _known_ids(values: Any, table: str) -> tuple[Array, Array, int]:
+    """Return the IDs that are not missing, as integers or strings, their rows, and the number of rows."""
+    column = as_values(values, f"The ID column of the {table}")
+    if column.ndim != 1 or column.dtype.kind == "b":
+        raise ValueError(f"The {table} needs one integer or text ID in each row.")
+    ids, rows = column.compressed(), np.flatnonzero(~column.mask)
+    if ids.dtype.kind == "f":
+        single = str(getattr(values, "dtype", "")).lower() in ("float32", ">f4")
+        ids = _whole(ids, rows, table, 2**24 if single else 2**53)
+    if ids.dtype.kind == "U":
+        text = ids.tolist()
+        for row, cell in zip(rows, text):
+            if _SCIENTIFIC.fullmatch(cell):
+                raise ValueError(
+                    f"The {table} has an ID that has lost digits, {cell} (row {row + 1}). {_WAY_OUT}"
+                )
+        ids = np.array([str(int(m[1])) if (m := _INTEGER.fullmatch(c)) else c for c in text], dtype=str)
+    return ids, rows, len(column)
+
+
+def match_ids(catalog_ids: Any, truth_ids: Any, truth: Array) -> Match:
+    """Join by ID, exactly. Missing IDs never match, and the text "007" is the integer 7.
+
+    `truth` holds the values being joined, with shape (ntruth,) or (ntruth, k). Rows that repeat an ID must
+    agree on them.
+    """
+    ids, id_rows, size = _known_ids(catalog_ids, "catalog")
+    wanted, wanted_rows, ntruth = _known_ids(truth_ids, "truth table")
+    truth = _truth_rows(truth, ntruth)
+    examples = f"Catalog IDs start {ids[:3].tolist()}, and truth-table IDs {wanted[:3].tolist()}."
+
+    _, first, group = np.unique(wanted, return_index=True, return_inverse=True)
+    own, earlier = truth[wanted_rows], truth[wanted_rows[first[group]]]
+    differs = ((own != earlier) & ~(np.isnan(own) & np.isnan(earlier))).any(axis=1)
+    if differs.any():
+        clash = wanted[differs][0]
+        raise ValueError(
+            f"ID {clash} has different values in {_listed(wanted_rows[wanted == clash])} of the truth table. "
+            "Keep one of them."
+        )
+
+    if "U" in (ids.dtype.kind, wanted.dtype.kind):
+        ids, wanted = ids.astype(str), wanted.astype(str)
+    elif ids.dtype != wanted.dtype:  # NumPy would search a mix of int64 and uint64 as floats.
+        shared = (wanted >= 0) & (wanted < 2**63)
+        wanted, wanted_rows = wanted[shared].astype(ids.dtype), wanted_rows[shared]
+    order = np.argsort(ids)
+    ordered = ids[order]
+    start = np.searchsorted(ordered, wanted)
+    hits = np.searchsorted(ordered, wanted, side="right") - start
+    if (hits > 1).any():
+        clash = wanted[hits > 1][0]
+        raise ValueError(
+            f"ID {clash} of the truth table is in {_listed(id_rows[ids == clash])} of the catalog. "
+            "Use an ID column that is unique, or match by position."
+        )
+    if not hits.any():
+        raise ValueError(f"No ID of the truth table is in the catalog. {examples} Check the ID columns.")
+    objects = np.full(ntruth, -1)
+    objects[wanted_rows[hits == 1]] = id_rows[order[start[hits == 1]]]
+    return _assign(objects, np.arange(ntruth), size)
+
+
+def _directions(ra: Any, dec: Any, table: str) -> tuple[Array, Array, int]:
+    """Return the unit vectors of the finite positions, their rows, and the number of rows."""
+    ra, dec = as_numbers(ra, "ra"), as_numbers(dec, "dec")
+    if ra.ndim != 1 or ra.shape != dec.shape:
+        raise ValueError(f"The {table} has ra of shape {ra.shape} and dec of shape {dec.shape}.")
+    size, rows = len(ra), np.flatnonzero(np.isfinite(ra) & np.isfinite(dec))
+    ra, dec = ra[rows], dec[rows]
+    if (beyond := np.abs(dec) > np.pi / 2 + 1e-6).any():
+        raise ValueError(f"The {table} has dec beyond the poles in {_listed(rows[beyond])}. Check its units.")
+    return np.column_stack([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)]), rows, size
+
+
+def match_positions(ra: Any, dec: Any, truth_ra: Any, truth_dec: Any, radius: float, truth: Array) -> Match:
+    """Join each truth row to the nearest object within `radius`. All angles are in radians.
+
+    Of several rows that land on one object, the nearest wins. At equal distances `truth`, the values being
+    joined, decides: a row with values goes before one without, and then the earlier row.
+    """
+    from scipy.spatial import cKDTree
+
+    if not 0 < radius <= np.pi:
+        raise ValueError(f"The match radius must be positive and at most 180 degrees, not {radius} radians.")
+    points, point_rows, size = _directions(ra, dec, "catalog")
+    wanted, wanted_rows, ntruth = _directions(truth_ra, truth_dec, "truth table")
+    blanks = np.isnan(_truth_rows(truth, ntruth)).sum(axis=1)
+    tree = cKDTree(points, balanced_tree=False)
+    chords, nearest = tree.query(wanted, k=2, distance_upper_bound=2 * np.sin(radius / 2) * (1 + 1e-12))
+    found = np.isfinite(chords[:, 0])
+    if not found.any():
+        raise ValueError(
+            f"No position of the truth table is within {np.degrees(radius) * 3600:.3g} arcsec of a catalog "
+            "object. Check the ra and dec columns, their units and the radius."
+        )
+    if (tied := found & (chords[:, 0] == chords[:, 1])).any():
+        raise ValueError(
+            f"Row {wanted_rows[tied][0] + 1} of the truth table is equally near "
+            f"{_listed(np.sort(point_rows[nearest[tied][0]]))} of the catalog. Remove repeated objects, or "
+            "match by ID."
+        )
+    objects, distance = np.full(ntruth, -1), np.full(ntruth, np.inf)
+    objects[wanted_rows[found]], distance[wanted_rows] = point_rows[nearest[found, 0]], chords[:, 0]
+    return _assign(objects, np.lexsort((blanks, distance)), size)
