@@ -190,8 +190,8 @@ def _clusters(
 
     proposed = footprint._draw(rng.poisson(expected), rng)
     parents = _scatter(proposed, sigma, rng)
-    birth = rng.random(proposed.shape[1])
-    elders = rng.poisson(children * birth)
+    birth = rng.random(proposed[0].shape)
+    elders = rng.poisson(children * birth, birth.shape)
     eldest = np.ones(len(birth), dtype=bool)
     while (rows := np.flatnonzero(eldest & (elders > 0))).size:
         eldest[rows] = ~offspring(parents[:, rows])[1]

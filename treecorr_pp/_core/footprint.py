@@ -132,15 +132,15 @@ class Footprint:
         -------
         ndarray of bool
         """
-        ra, dec = np.broadcast_arrays(_degrees(ra), _degrees(dec))
-        known = np.isfinite(ra) & np.isfinite(dec)
-        ra, dec = ra[known], dec[known]
-        if (beyond := dec[np.abs(dec) > 90]).size:
+        lon, lat = np.broadcast_arrays(_degrees(ra), _degrees(dec))
+        known = np.isfinite(lon) & np.isfinite(lat)
+        lon, lat = lon[known], lat[known]
+        if (beyond := lat[np.abs(lat) > 90]).size:
             raise ValueError(
                 f"dec must be from -90 to 90 degrees, but has {beyond[0]:g}; is it swapped with ra?"
             )
         inside = np.zeros(known.shape, dtype=bool)
-        inside[known] = self._coverage(to_vectors(ra, dec)) > 0
+        inside[known] = self._coverage(to_vectors(lon, lat)) > 0
         return inside[()]
 
     def randoms(self, n: int, rng: Seed = None) -> tuple[Array, Array]:
@@ -255,5 +255,5 @@ def _check_fractions(values: Array, pixels: Array | None) -> None:
     if (wrong := values > 1 + _ROUNDING).any():
         raise ValueError(
             f"the map is not a coverage fraction from 0 to 1: {first(wrong)}. Choose the covered pixels, "
-            "as in Footprint(map > 0) for counts or Footprint(map == 0) for flags, or divide percentages by 100"
+            "as in Footprint(map > 0) for counts or Footprint(map == 0) for flags, or rescale it"
         )

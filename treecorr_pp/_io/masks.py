@@ -8,8 +8,11 @@ import numpy as np
 
 from .._typing import Array, PathLike
 
-_PIXEL_COLUMN = re.compile(r"((HEAL|HP?|I)?_?PIX(EL)?S?|HPX)(_\w+|\d+|ID)?", re.IGNORECASE)
+_PIXEL_COLUMN = re.compile(
+    r"((HEAL|HP?|I)?_?PIX(EL)?S?|HPX)(_?(ID|INDEX|NUM|NEST|RING))?_?\d*", re.IGNORECASE
+)
 _COVERAGE_COLUMN = re.compile(r"FRAC(TION|_?GOOD|_?DET|_?AREA)?|COVERAGE", re.IGNORECASE)
+_KEYWORDS = ("ORDERING", "NEST", "NSIDE", "COORDSYS", "INDXSCHM", "FIRSTPIX", "LASTPIX", "BAD_DATA")
 _FRAMES = {
     "C": ("C", "Q", "CELESTIAL", "EQUATORIAL", "EQU", "ICRS", "FK5"),
     "G": ("G", "GALACTIC", "GAL"),
@@ -82,7 +85,7 @@ def _read(path: str, column: str | None) -> tuple[dict[str, Any], Array, Array |
         if not filled:
             raise ValueError("the file holds no data")
         hdu = next((hdu for hdu in filled if hdu.header.get("PIXTYPE") == "HEALPIX"), filled[0])
-        header = {**hdus[0].header, **hdu.header}
+        header = {key: h[key] for h in (hdus[0].header, hdu.header) for key in _KEYWORDS if key in h}
         try:
             data = hdu.data
         except TypeError as error:
