@@ -48,6 +48,8 @@ def _floats(cells: Array) -> Array | None:
 
 def _infer(cells: Masked) -> Masked:
     """Give a column of strings the type that holds it exactly."""
+    if cells.dtype.kind != "U":
+        return cells
     text = np.strings.lower(cells.compressed())
     typed: Array | None
     if np.strings.isdecimal(np.strings.lstrip(text, "+-")).all() and _floats(text) is not None:
@@ -87,12 +89,14 @@ def as_values(values: Any, label: str) -> Masked:
     elif isinstance(values, list | tuple) and set(map(type, values)) != {float}:
         values = np.array(values, dtype=object)  # NumPy would turn a mix of integers and NaN to floats.
     data = np.asarray(values)
-    if data.dtype.kind == "O" and data.size and isinstance(data.flat[0], list | np.ndarray):
-        sizes = {np.size(row) for row in data.flat}
-        if data.flat[0] is not np.ma.masked and len(sizes) > 1:
+    if data.dtype.kind == "O" and {list, tuple, np.ndarray} & set(map(type, data.flat)):
+        sizes = {np.size(row) for row in data.flat if row is not None}
+        if len(sizes) > 1:
             raise ValueError(f"{label} has rows of different lengths.")
-        if data.flat[0] is not np.ma.masked:
-            return as_values([list(row) for row in data], label)
+        blank = [None] * sizes.pop()
+        return as_values(
+            [blank if row is None else list(np.ravel(np.array(row, object))) for row in data], label
+        )
     kind, mask = data.dtype.kind, np.broadcast_to(mask if data.dtype.names is None else False, data.shape)
     if kind in "biu":
         wide = bool if kind == "b" else np.uint64 if kind == "u" and data.itemsize == 8 else np.int64
@@ -250,22 +254,28 @@ def _open(path: str) -> Any:
     return gzip.open(path) if zipped else open(path, "rb")  # noqa: SIM115
 
 
+def _length(column: Any) -> int | None:
+    sized = hasattr(column, "__len__") and getattr(column, "ndim", 1) and not isinstance(column, str)
+    return len(column) if sized else None
+
+
 class _MemoryTable(Table):
     def __init__(self, source: Any, name: str = "the table") -> None:
-        if hasattr(source, "iloc") and hasattr(source, "columns"):
+        columns: list[tuple[Any, Any]]
+        if hasattr(source, "isna") and hasattr(source, "columns"):  # pandas
             columns = list(source.items())
             levels = [level for level in source.index.names if level is not None and level not in source]
             columns += [(level, source.index.get_level_values(level)) for level in levels]
         elif isinstance(source, Mapping):
             columns = list(source.items())
         elif names := getattr(source, "colnames", None) or getattr(getattr(source, "dtype", 0), "names", 0):
-            columns = [(key, source[key]) for key in names]  # type: ignore[union-attr]
+            columns = [(key, source[key]) for key in names]
         else:
             raise TypeError(
                 "A table must be a path, an astropy Table, a DataFrame, a structured array or a dict of "
                 f"arrays, not {type(source).__name__}."
             )
-        lengths = {key: len(c) if np.iterable(c) and not isinstance(c, str) else None for key, c in columns}
+        lengths = {key: _length(column) for key, column in columns}
         if len(set(lengths.values())) != 1 or None in lengths.values():
             raise ValueError(
                 f"The columns of {name} must be arrays of one length, but have lengths {lengths}."
@@ -281,6 +291,7 @@ class _MemoryTable(Table):
 class _TextTable(Table):
     def __init__(self, name: str, delimiter: str | None, marker: str) -> None:
         self.name, self._path, self._options = name, os.path.abspath(name), (delimiter, marker)
+        self._parsed: dict[tuple[int, bool], Array] = {}
 
     @cached_property
     def _text(self) -> TextColumns:
@@ -301,9 +312,11 @@ class _TextTable(Table):
         return f"row {row + 1} (line {self._text.line_numbers[row]})"
 
     def _read(self, index: int, rows: range, exact: bool) -> Any:
-        cells = self._text.column(index, exact)
-        # The whole column decides the type, so that every slice has the same one.
-        return (_infer(as_values(cells, self.name)) if exact and len(cells) else cells)[_slice(rows)]
+        if (index, exact) not in self._parsed:
+            cells = self._text.column(index, exact)
+            # The whole column decides the type, so that every slice has the same one.
+            self._parsed[index, exact] = _infer(as_values(cells, self.name)) if exact else cells
+        return self._parsed[index, exact][_slice(rows)]
 
 
 def _read_text(path: str) -> str:
@@ -336,6 +349,7 @@ class _FitsTable(Table):
                 tables = [i for i, h in enumerate(hdus) if isinstance(h, fits.BinTableHDU | fits.TableHDU)]
                 chosen = [i for i in tables if key in (None, i) or str(key).upper() == hdus[i].name.upper()]
                 if not chosen:
+                    file.seek(0, os.SEEK_END)  # Raises if a gzipped file is cut short.
                     listed = ", ".join(f"{i} {hdus[i].name}".strip() for i in tables) or "none"
                     where = "" if ext is None else f" at ext={ext!r}"
                     raise ValueError(f"{name} has no FITS table{where}. HDUs with a table: {listed}.")

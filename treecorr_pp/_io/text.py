@@ -18,6 +18,7 @@ FALSE = ("false", "no", "f")
 
 _NUMBER = re.compile(rf"[+-]?((\d+[.,]?\d*|[.,]\d+)([ed][+-]?\d+)?|inf)|{'|'.join(TRUE + FALSE)}", re.I)
 _UNIT = re.compile(r"[-=+ ]*|\[.*\]|\(.*\)|deg(rees?)?|rad(ians?)?|arc(min|sec)|hours?|mag", re.I)
+_TOTAL = re.compile(r'\s*"?(grand )?(totals?|sum)([\s,;|:"]|$)', re.I)
 _SPREADSHEET_ERRORS = ("#N/A", "#VALUE!", "#DIV/0!", "#REF!", "#NUM!", "#NAME?", "#NULL!")
 _HEAD = 50  # The title and header are sought in this many lines.
 
@@ -37,8 +38,9 @@ def decode(data: bytes, name: str) -> str:
     except UnicodeDecodeError:
         text = data.removeprefix(codecs.BOM_UTF8).decode("latin-1")
     if "\0" in text or re.search("[\x01-\x08\x0e-\x19]", text[:4096]):
-        raise ValueError(f"{name} holds binary data that is not a FITS, HDF5, Parquet or text table.")
-    return text.replace("\ufeff", "").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+        raise ValueError(f"{name} is not FITS, HDF5 or Parquet, nor text: it has NUL or other binary bytes.")
+    text = text.replace("\ufeff", "").replace("\N{MINUS SIGN}", "-").rstrip("\x1a")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
 def _split(line: str, delimiter: str | None) -> list[str]:
@@ -114,11 +116,12 @@ def _header(cells: list[str], width: int, body: list[list[str]]) -> list[str]:
 def _layout(sample: list[str], comment: str, marker: str, delimiter: str | None) -> _Layout:
     rows = [_split(_uncomment(line, marker, delimiter), delimiter) for line in sample]
     body = rows[len(rows) // 2 :]
-    width = Counter(map(len, reversed(body))).most_common(1)[0][0]
+    counts = Counter(map(len, rows))
+    width = max((n, counts[size], size) for size, n in Counter(map(len, body)).items())[2]
     body = [row for row in body if len(row) == width]
-    numeric = [2 * sum(map(_is_value, column)) > len(body) for column in zip(*body)]
+    numeric = [sum(1 if _is_value(cell) else -1 for cell in column if cell) > 0 for column in zip(*body)]
 
-    words = []  # Leading lines with text where the rows have numbers.
+    words: list[int] = []  # Leading lines with text where the rows have numbers.
     for i, row in enumerate(rows[:_HEAD]):
         values = [_is_value(cell) for cell in (compress(row, numeric) if len(row) == width else row) if cell]
         if values and 2 * sum(values) + (values[0] or len(row) == width) > len(values):
@@ -134,8 +137,9 @@ def _layout(sample: list[str], comment: str, marker: str, delimiter: str | None)
             start += 1
     else:
         start = words[-1] + 1 if words else 0
-        if start and delimiter and sum(map(bool, rows[start - 1])) > 1:
-            start -= 1  # A header of the wrong length: leave it to be reported as ragged.
+        last = [cell for cell in rows[start - 1] if cell] if start else []
+        if len(last) > 1 and (delimiter or (not numeric[0] and any(map(_is_value, last)))):
+            start -= 1  # Not a title but a header or row of the wrong length, to be reported as such.
         options = (_header(_split(comment, d), width, body) for d in (delimiter, ",", None))
         names = next((cells for cells in options if not all(map(_is_value, cells))), [])
     return _Layout(delimiter, len(names) or width, names, start, rows[start:])
@@ -203,8 +207,9 @@ class TextColumns:
         if self._delimiter and f'{self._delimiter} "' in text:
             padding = re.compile(f'(?<={re.escape(self._delimiter)}) +(?=")')
             self._lines = [padding.sub("", line) for line in self._lines]
-        self._parsed: dict[tuple[int, bool], Array] = {}
         self._check_lengths(name)
+        if len(content) > 1 and _TOTAL.match(self._lines[-1]) and not _TOTAL.match(self._lines[0]):
+            raise ValueError(f"{name}, line {content[-1] + 1}: this is a row of totals. Remove it.")
 
     def _load(self, **options: Any) -> Array:
         return np.loadtxt(self._lines, delimiter=self._delimiter, comments=None, quotechar='"', **options)
@@ -229,17 +234,14 @@ class TextColumns:
 
     def column(self, index: int, exact: bool) -> Array:
         """Return a column's cells as strings, or unless `exact` as floats if they all are plain numbers."""
-        if (index, exact) not in self._parsed:
-            self._parsed[index, exact] = self._parse(index, exact) if self._lines else np.empty(0)
-        return self._parsed[index, exact]
-
-    def _parse(self, index: int, exact: bool) -> Array:
+        if not self._lines:
+            return np.empty(0)
         if not exact:
             try:
                 return self._load(dtype=float, usecols=index, ndmin=1)
             except ValueError:
                 return self.column(index, True)
-        cells = self._load(dtype=object, usecols=index, ndmin=1)
+        cells = self._load(dtype=object, usecols=index, ndmin=1).tolist()
         if self._decimal_commas:
-            cells = [c.replace(",", ".") if _NUMBER.fullmatch(c.strip()) else c for c in cells]  # type: ignore[assignment]
+            cells = [cell.replace(",", ".") if _NUMBER.fullmatch(cell.strip()) else cell for cell in cells]
         return np.array(cells, dtype=str)
