@@ -255,7 +255,7 @@ def _open(path: str) -> Any:
 
 
 def _length(column: Any) -> int | None:
-    sized = hasattr(column, "__len__") and getattr(column, "ndim", 1) and not isinstance(column, str)
+    sized = hasattr(column, "__len__") and getattr(column, "ndim", 1) != 0 and not isinstance(column, str)
     return len(column) if sized else None
 
 
