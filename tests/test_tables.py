@@ -18,7 +18,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 from treecorr.reader import AsciiReader
 
-from treecorr_pp._io.tables import as_numbers, open_table
+from treecorr_pp._io.tables import open_table
+from treecorr_pp._io.values import as_numbers
 
 NAN = np.nan
 N = 23

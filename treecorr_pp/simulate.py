@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from ._core.catalog import PPCatalog
 from ._core.footprint import Footprint, to_angles, to_vectors
 from ._typing import Array, Seed
 
@@ -50,6 +51,10 @@ class Mock:
         truth = np.full(n, np.nan)
         truth[rows] = self.truth_all[rows]
         return dataclasses.replace(self, truth=truth)
+
+    def catalog(self, **kwargs: Any) -> PPCatalog:
+        """Return the mock as a `PPCatalog`. Keyword arguments add to its own, or replace them."""
+        return PPCatalog(**self.positions | {"noisy": self.noisy, "truth": self.truth} | kwargs)
 
     def __repr__(self) -> str:
         targets, labeled = int(self.truth_all.sum()), np.isfinite(self.truth).sum()

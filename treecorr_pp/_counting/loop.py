@@ -1,7 +1,8 @@
 """The loop over pairs of patches, in memory or from disk, on one process or many."""
 
+import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -25,6 +26,22 @@ MAX_CELLS = 50_000_000
 def check_patch_limit(npatch: int) -> None:
     if npatch > MAX_PATCHES:
         raise ValueError(f"npatch={npatch} is beyond the limit of {MAX_PATCHES} patches; use fewer.")
+
+
+def check_bin_limit(config: Mapping[str, Any]) -> None:
+    """Refuse too many bins before TreeCorr allocates them. It reports any other fault itself."""
+    kind = config.get("bin_type") or "Log"
+    try:
+        nbins = config.get("nbins")
+        if nbins is None:
+            low, high = float(config.get("min_sep") or 0), float(config["max_sep"])
+            span = math.log(high / low) if kind == "Log" else 2 * high if kind == "TwoD" else high - low
+            nbins = span / float(config["bin_size"])
+        size = float(nbins) ** (2 if kind == "TwoD" else 1)
+    except (KeyError, TypeError, ValueError, ArithmeticError):
+        return
+    if size > MAX_BINS:
+        raise ValueError(f"{size:.0f} bins (nbins) is beyond the limit of {MAX_BINS:,}; use fewer.")
 
 
 @dataclass
@@ -67,7 +84,8 @@ class _Summary:
 
 def _summarize(patch: Patch) -> _Summary:
     x = patch.weights
-    sums = within = np.zeros(0)
+    sums: Array = np.zeros(0)
+    within = sums
     if x.stratum is not None and x.within is not None:
         sums, within = np.bincount(x.stratum, x.v, len(x.within)), x.within
     residuals = None
@@ -101,7 +119,7 @@ class _Share:
     counts: dict[tuple[int, int], dict[str, Array]] = field(default_factory=dict)
     self_totals: dict[tuple[int, int], dict[str, float]] = field(default_factory=dict)
     influence: dict[tuple[int, int], Array] = field(default_factory=dict)
-    pair_variance: Array | float = 0.0
+    pair_variance: Any = 0.0
 
 
 def _side(source: Source, summaries: list[_Summary]) -> Side:
@@ -149,7 +167,7 @@ def _check_shared(sides: list[Side], summaries: list[list[_Summary]]) -> None:
 def _joint_totals(first: list[_Summary], second: list[_Summary], totals: Array, threads: int) -> None:
     """Correct the products in the totals of vv for strata and bits."""
     parents = [np.array([s.piece["parent"] for s in side]) for side in (first, second)]
-    for parent in np.intersect1d(*parents):
+    for parent in np.intersect1d(parents[0], parents[1]):
         i, j = (np.flatnonzero(p == parent) for p in parents)
         if len(first[i[0]].within):
             one, two = [first[k].stratum_sums for k in i], [second[k].stratum_sums for k in j]
@@ -227,6 +245,7 @@ def count(
 
     shares = spread(comm, jobs, work)
     patches.get()
+    engine.use_threads()
     return _assemble(counter, sides, summaries, shares, shape)
 
 

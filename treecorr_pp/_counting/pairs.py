@@ -8,9 +8,8 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
-import numba
+import numba.extending
 import numpy as np
-from numba.extending import intrinsic
 
 from .._typing import Array
 from .binning import Binning
@@ -23,6 +22,8 @@ IMPOSSIBLE = 4
 _SHIFT = 42
 _OCTAVES = 80
 
+_intrinsic: Any = numba.extending.intrinsic
+
 
 class Points(NamedTuple):
     xyz: Array
@@ -34,12 +35,12 @@ def positions(cat: Any) -> Array:
     return np.column_stack([cat.x, cat.y, np.zeros(cat.ntot) if cat.z is None else cat.z])
 
 
-@intrinsic
+@_intrinsic
 def _popcount(context: Any, word: Any) -> Any:
     return numba.int64(numba.uint64), lambda _, builder, __, args: builder.ctpop(args[0])
 
 
-@intrinsic
+@_intrinsic
 def _raw(context: Any, value: Any) -> Any:
     return numba.int64(numba.float64), lambda c, builder, __, args: builder.bitcast(
         args[0], c.get_value_type(numba.int64)
@@ -72,10 +73,14 @@ def _visit(
         sums = out[i - begin if len(out) > 1 else 0]
         for image in range(len(images)):
             px, py, pz = x1[i] + images[image, 0], y1[i] + images[image, 1], z1[i] + images[image, 2]
-            for cx in range(max(0, int((px - reach - x0) // width)), min(nx, int((px + reach - x0) // width) + 1)):
+            for cx in range(
+                max(0, int((px - reach - x0) // width)), min(nx, int((px + reach - x0) // width) + 1)
+            ):
                 gap_x = max(0.0, x0 + cx * width - px, px - x0 - (cx + 1) * width)
                 span = np.sqrt(max(reach**2 - gap_x**2, 0.0))
-                for cy in range(max(0, int((py - span - y0) // width)), min(ny, int((py + span - y0) // width) + 1)):
+                for cy in range(
+                    max(0, int((py - span - y0) // width)), min(ny, int((py + span - y0) // width) + 1)
+                ):
                     lo, hi = starts[cx * ny + cy], starts[cx * ny + cy + 1]
                     if auto:
                         lo = max(lo, i + 1)
@@ -127,7 +132,11 @@ def _visit(
                         if len(nodes):
                             a = 1 / np.sqrt(px * px + py * py + pz * pz)
                             b = 1 / np.sqrt(xs[j] ** 2 + ys[j] ** 2 + zs[j] ** 2)
-                            t = (px * a - xs[j] * b) ** 2 + (py * a - ys[j] * b) ** 2 + (pz * a - zs[j] * b) ** 2
+                            t = (
+                                (px * a - xs[j] * b) ** 2
+                                + (py * a - ys[j] * b) ** 2
+                                + (pz * a - zs[j] * b) ** 2
+                            )
                             n = np.searchsorted(nodes, t / 2, side="right")
                             if 0 < n < len(nodes):
                                 f = (t / 2 - nodes[n - 1]) / (nodes[n] - nodes[n - 1])
@@ -194,9 +203,13 @@ def _run(binning: Binning, first: Points, second: Points | None, threads: int, e
     for points, xyz in zip(sets, places):
         cx, cy = np.clip((xyz[:, :2] - corner[:2]) // width, 0, [nx - 1, ny - 1]).astype(int).T
         orders.append(np.lexsort((xyz[:, 2], cx * ny + cy)))
-        words = points.bits.words if points.bits is not None and paired else np.zeros((len(xyz), 0), np.uint64)
+        words = (
+            points.bits.words if points.bits is not None and paired else np.zeros((len(xyz), 0), np.uint64)
+        )
         x, y, z = np.ascontiguousarray(xyz[orders[-1]].T)
-        arrays.append((x, y, z, points.w[orders[-1]].astype(float), np.ascontiguousarray(words[orders[-1]].T)))
+        arrays.append(
+            (x, y, z, points.w[orders[-1]].astype(float), np.ascontiguousarray(words[orders[-1]].T))
+        )
     starts = np.concatenate([[0], np.cumsum(np.bincount(cx * ny + cy, minlength=nx * ny))])
     shifts = np.meshgrid(*([-length, 0, length] if length else [0.0] for length in period))
     grid = (starts, nx, ny, corner[0], corner[1], width, reach, np.reshape(shifts, (3, -1)).T.copy())

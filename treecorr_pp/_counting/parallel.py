@@ -43,12 +43,18 @@ def on_root(comm: Any, work: Callable[[], T]) -> T:
     return results[0]
 
 
+def on_each(comm: Any, work: Callable[[], T]) -> T:
+    """Run `work` on every rank. Each keeps its own result, but all share a failure."""
+    kept: list[T] = []
+    gather(comm, lambda: kept.append(work()))
+    return kept[0]
+
+
 def root_first(comm: Any, work: Callable[[], T]) -> T:
     """Run `work` on rank 0, then on the others, which find any files it wrote. Each keeps its result."""
     kept: list[T] = []
     on_root(comm, lambda: kept.append(work()))
-    gather(comm, lambda: None if kept else kept.append(work()))
-    return kept[0]
+    return on_each(comm, lambda: kept[0] if kept else work())
 
 
 def spread(comm: Any, items: Sequence[T], work: Callable[[Sequence[T]], R]) -> list[R]:

@@ -108,9 +108,10 @@ class Patch:
         rows = rows[np.argsort(self.hashes[rows], kind="stable")]
         strata = np.zeros(len(rows), int) if self.weights.stratum is None else self.weights.stratum[rows]
         members = []
+        npatch = 1 if bridge.patch_number(self.cat) is None else self.cat.npatch
         for stratum in np.unique(strata):
             cell = rows[strata == stratum]
-            count = min(len(cell), max(2, NGROUPS * len(cell) // (len(rows) * self.cat.npatch)))
+            count = min(len(cell), max(2, NGROUPS * len(cell) // (len(rows) * npatch)))
             members += [(int(stratum), k, cell[k::count]) for k in range(count)]
         return members
 
@@ -155,7 +156,7 @@ class ProductCounter:
     def __init__(self, engine: bridge.Engine, normalization: str) -> None:
         self.engine, self.normalization = engine, normalization
 
-    def _sum(self, first: list[Tree], second: list[Tree] | None, dots: bool = False) -> Array:
+    def _pairs(self, first: list[Tree], second: list[Tree] | None, dots: bool = False) -> Array:
         """The sums over pairs from `first` and `second`, or within `first` alone."""
         total = np.zeros((4, self.engine.nbins))
         for k, one in enumerate(first):
@@ -174,13 +175,13 @@ class ProductCounter:
 
     def known_pairs(self, one: Patch, two: Patch | None) -> Array:
         """The term uu."""
-        return self._sum(one.u, two and two.u, dots=True)
+        return self._pairs(one.u, two.u if two else None, dots=True)
 
     def _residual_pairs(self, mine: Patch, other: Patch, swap: bool) -> tuple[Array, Array]:
         """The ordered pairs of `mine`'s residuals with `other`'s u and v: summed, and by group."""
 
         def count(trees: list[Tree], partners: list[Tree]) -> Array:
-            return self._sum(partners, trees) if swap else self._sum(trees, partners)
+            return self._pairs(partners, trees) if swap else self._pairs(trees, partners)
 
         total = np.zeros((2, 4, self.engine.nbins))
         influence = np.zeros((len(mine.members), 2, self.engine.nbins))
@@ -207,7 +208,9 @@ class ProductCounter:
             w = (x.pair_w * x.residual * x.probability)[rows]
             return pairs.Points(pairs.positions(patch.cat)[rows], w, x.bits[rows])
 
-        sums = pairs.count(self.engine.binning(), points(one), two and points(two), self.engine.threads)
+        sums = pairs.count(
+            self.engine.binning(), points(one), points(two) if two else None, self.engine.threads
+        )
         sums[NPAIRS] = sums[WEIGHT] / (one.cat.meanw * (two or one).cat.meanw)
         return sums[:4]
 
@@ -231,7 +234,7 @@ class ProductCounter:
             if labeled[0]:
                 result.counts["vv"] = vv
         if all(labeled):
-            result.pair_variance = self._sum(one.variance, two and two.variance)[WEIGHT]
+            result.pair_variance = self._pairs(one.variance, two.variance if two else None)[WEIGHT]
             if one.weights.bits is not None and one.weights.parent == other.weights.parent:
                 result.counts["vv"] = self._bit_pairs(one, two)
         return result
@@ -246,7 +249,7 @@ class ProductCounter:
         i, j = (np.flatnonzero(patch.weights.w) for patch in (one, two))
         if one.cat is not two.cat:
             i, j = i[np.argsort(one.hashes[i], kind="stable")], j[np.argsort(two.hashes[j], kind="stable")]
-        totals: dict[str, float] = defaultdict(float)
+        totals: dict[str, Any] = defaultdict(float)
         if self.normalization == "distinct":
             totals["uu"] = -x.u[i] @ y.u[j]
         if x.known is None or y.known is None:

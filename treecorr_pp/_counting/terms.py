@@ -192,7 +192,7 @@ class Terms:
         counts = {}
         for name, old in self.counts.items():
             counts[name] = np.zeros((4, len(unique), old.shape[2]))
-            np.add.at(counts[name], (slice(None), where.ravel()), old)
+            np.add.at(counts[name].swapaxes(0, 1), where.ravel(), old.swapaxes(0, 1))
         return replace(self, pairs=unique, counts=counts)
 
     def without_patches(self) -> "Terms":

@@ -75,7 +75,8 @@ class Weights:
     def scaled(self, values: Array) -> Array:
         """`values` over the chance of a label on the labeled objects, and 0 elsewhere."""
         chance = 1.0 if self.probability is None else self.probability
-        return np.divide(values, chance, out=np.zeros(len(self.w)), where=self.labeled)
+        # A lone label in a trusted stratum has a chance of 0, and corrects nothing.
+        return np.divide(values, chance, out=np.zeros(len(self.w)), where=self.labeled & (chance > 0))
 
 
 def weights_of(cat: Any) -> Weights:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._typing import Array
-from .tables import as_numbers, as_values
+from .values import as_numbers, as_values
 
 _INTEGER = re.compile(r"([+-]?\d+)(\.0*)?")
 _SCIENTIFIC = re.compile(r"\d[.,]\d+E\+\d\d", re.I)

@@ -1,0 +1,75 @@
+"""TreeCorr's private names: that they are still there, and that one module alone uses them."""
+
+import ast
+import inspect
+import re
+from pathlib import Path
+
+import treecorr
+
+import treecorr_pp as tpp
+
+PACKAGE = Path(tpp.__file__).parent
+CATALOG = """_get_center_size _single_patch _centers _npatch _patch _patches _w _ra _dec _x _sumw _sumw2 _nobj
+_cen_s _check_file _finish_input _set_npatch _pandas_warning _valid_params"""
+CORRELATION = """_set_metric _set_num_threads _get_minmax_size _builder _bintype _nbins _min_sep _max_sep _bin_size
+_sep_units _metric _coords _ro _zero_copy _mean_weight _finalize _clear _rr _dr _rd _rr_weight _var_num _cov _ok
+_corr_only _meanww _write_rr _write_dr _write_rd _write_data _write_col_names _write_params _get_npatch _keep_ok
+_jackknife_pairs _sample_pairs _marked_pairs _bootstrap_pairs _calculate_xi_from_pairs _processed_cats1
+_processed_cats2 _lookup_dict _valid_params"""
+
+
+def live_objects():
+    cat = treecorr.Catalog(x=[0, 1, 2, 3], y=[0, 1, 0, 1], patch=[0, 0, 1, 1])
+    cat._get_center_size()
+    corr = treecorr.NNCorrelation(min_sep=0.5, max_sep=5, nbins=2)
+    corr.process(cat, corr_only=True)
+    corr.calculateXi(rr=corr.copy())
+    return cat, corr
+
+
+def test_treecorr_still_has_the_private_names():
+    pairs = zip(live_objects(), (CATALOG, CORRELATION))
+    moved = [name for live, names in pairs for name in names.split() if not hasattr(live, name)]
+    assert not moved, f"TreeCorr {treecorr.__version__} moved {moved}; update treecorr_pp/_counting/bridge.py"
+
+
+def private_names(path):
+    nodes = ast.walk(ast.parse(path.read_text()))
+    names = {getattr(n, "attr", None) or getattr(n, "name", None) or "" for n in nodes}
+    return {name for name in names if re.match("_[a-z]", name)}
+
+
+def test_only_the_bridge_uses_them_and_all_are_listed():
+    theirs = {name for live in live_objects() for name in dir(live)}
+    for path in PACKAGE.rglob("*.py"):
+        used = private_names(path) & theirs
+        if path.name == "bridge.py":
+            assert used <= {*CATALOG.split(), *CORRELATION.split()}
+        elif re.search(r"bridge|PPNNCorrelation|Catalog\b", path.read_text()):
+            assert not used, path
+
+
+def test_treecorr_is_left_as_it_was():
+    assert treecorr.Corr2._lookup_dict["NN"] is treecorr.NNCorrelation
+
+
+def test_methods_take_all_of_treecorrs_arguments():
+    for ours, theirs in ((tpp.PPNNCorrelation, treecorr.NNCorrelation), (tpp.PPCatalog, treecorr.Catalog)):
+        for name, method in inspect.getmembers(theirs, inspect.isroutine):
+            if not name.startswith("_"):
+                mine = inspect.signature(getattr(ours, name)).parameters
+                wanted = inspect.signature(method).parameters
+                assert "kwargs" in mine or list(mine)[: len(wanted)] == list(wanted), name
+
+
+def test_imports_point_one_way():
+    methods = {"baselines", "diagnostics", "continuous", "bitweights", "active", "simulate"}
+    levels = {"_typing": 0, "_version": 0, "_counting": 1, "_io": 2, "_core": 3} | dict.fromkeys(methods, 4)
+    for path in PACKAGE.rglob("*.py"):
+        parts = path.relative_to(PACKAGE).with_suffix("").parts
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
+                targets = [node.module.split(".")[0]] if node.module else [alias.name for alias in node.names]
+                for target in set(targets) - {parts[0]}:
+                    assert parts[0] not in levels or levels.get(target, 5) < levels[parts[0]], (path, target)

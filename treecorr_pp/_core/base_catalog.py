@@ -1,0 +1,373 @@
+"""A TreeCorr catalog whose extra columns follow its rows through cuts, patches and files."""
+
+import difflib
+import os
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, ClassVar, TypeVar
+
+import numpy as np
+
+from .._counting import bridge
+from .._counting.loop import check_patch_limit
+from .._io.sections import write_table
+from .._io.values import as_numbers
+from .._typing import Array, PathLike
+from .inputs import Inputs
+from .patch_store import Scratch, by_patch, store
+
+C = TypeVar("C", bound="ExtendedCatalog")
+
+_FIELDS = ("k", *(letter + part for letter in "zvgtq" for part in "12"))
+STANDARD = ("x", "y", "z", "ra", "dec", "r", "w", "wpos", *_FIELDS)
+_ARGUMENTS = {*STANDARD, "flag", "patch", "patch_centers", "num", "logger", "is_rand", "rng"}
+_RADIANS = {"ra_units": "rad", "dec_units": "rad", "allow_xyz": True}
+_CHUNK_ROWS = 20_000, 500_000
+
+
+def standard_columns(cat: Any) -> dict[str, Array]:
+    """The columns that any TreeCorr catalog holds."""
+    columns = {name: getattr(cat, name) for name in STANDARD if name != "w" or cat.nontrivial_w}
+    return {name: values for name, values in columns.items() if values is not None}
+
+
+def suggestion(key: str, known: Any) -> str:
+    close = difflib.get_close_matches(key.lower(), sorted(known), n=1)
+    return f" Did you mean {close[0]}?" if close else ""
+
+
+@dataclass(frozen=True)
+class _Origin:
+    """How a catalog came to be, beyond its arguments."""
+
+    #: Checked extra columns, for a catalog cut from another; or the patch file that holds them.
+    columns: dict[str, Array] | None = None
+    path: Path | None = None
+    scratch: Scratch | None = None
+    #: The whole sample's tally, for one of its patches.
+    tally: Counter[Any] | None = None
+    #: The part of the tally that cannot be recounted from the columns.
+    facts: Counter[Any] = field(default_factory=Counter)
+    #: Whether these are only some rows of the sample, too few to judge it by.
+    chunk: bool = False
+    footprint: Any = None
+
+
+class _PatchFile(Inputs):
+    def table(self, ext: Any = None) -> Any:
+        return Inputs(np.load(self.source, mmap_mode="r"), {}, {}, 0).table()
+
+
+class ExtendedCatalog(bridge.CatalogBase):
+    """Subclasses name their columns and options, check them row by row, and judge the whole by a tally."""
+
+    #: The per-object arguments, each with its form for `Inputs.column`. Each has _col, _eval and _ext keys.
+    _COLUMNS: ClassVar[dict[str, str]] = {}
+    _OPTIONS: ClassVar[tuple[str, ...]] = ()
+
+    def _check_options(self, inputs: Inputs) -> None:
+        """Refuse arguments that do not go together."""
+
+    def _clean(self, columns: dict[str, Array]) -> dict[str, Array]:
+        """Check the extra columns as read, and return those to keep. What that loses goes in `_facts`."""
+        return columns
+
+    def _count(self) -> Counter[Any]:
+        """Counts that add up over chunks of rows to all that `_judge` and the weights need."""
+        return Counter()
+
+    def _judge(self) -> None:
+        """Refuse a sample whose `_tally` is unusable."""
+
+    @classmethod
+    def _keys(cls) -> set[str]:
+        forms = ("col", "eval", "ext")
+        return {f"{name}_{form}" for name in cls._COLUMNS for form in forms} | set(cls._OPTIONS)
+
+    def __init__(self, file_name: Any = None, config: Mapping[str, Any] | None = None, **kwargs: Any) -> None:
+        keys, arrays = self._keys(), {*self._COLUMNS, "id"}
+        kwargs = {key: os.fspath(v) if isinstance(v, os.PathLike) else v for key, v in kwargs.items()}
+        known = keys | arrays | _ARGUMENTS | bridge.CATALOG_KEYS
+        for key in kwargs.keys() - known:
+            raise TypeError(f"Invalid parameter {key}.{suggestion(key, known)}")
+        mine = {key: value for key in keys | arrays if (value := kwargs.pop(key, None)) is not None}
+        if kwargs.get("is_rand") and mine:
+            raise TypeError(f"{min(mine)} does not apply to randoms; leave it out, or is_rand.")
+        wanted = bridge.CATALOG_KEYS if kwargs.get("is_rand") else bridge.CATALOG_KEYS | keys
+        options = {key: value for key, value in (config or {}).items() if key in wanted}
+        given = {name: mine.pop(name) for name in arrays & mine.keys()}
+        for name in given:  # an array takes the place of a config's column
+            options = {k: v for k, v in options.items() if k not in (f"{name}_col", f"{name}_eval")}
+        options |= {key: value for key, value in kwargs.items() if key in bridge.CATALOG_KEYS} | mine
+        options.pop("patch_centers", None)
+        for name in STANDARD:
+            if np.ma.isMaskedArray(kwargs.get(name)) or hasattr(kwargs.get(name), "isna"):
+                kwargs[name] = as_numbers(kwargs[name], name)
+        for name in ("flag", "patch"):
+            if np.ma.is_masked(kwargs.get(name)):
+                raise ValueError(f"{name} has masked values. Fill them, or drop those rows.")
+        given |= {name: kwargs[name] for name in ("ra", "dec") if kwargs.get(name) is not None}
+        inputs = Inputs(file_name, given, options, kwargs.get("num", 0))
+        self._check_options(inputs)
+        inputs.check(self._COLUMNS)
+        check_patch_limit(int(options.get("npatch") or 1))
+        self._build(inputs, _Origin(), None if config is None else dict(config), kwargs)
+
+    def _build(self, inputs: Inputs, origin: _Origin, config: Any, kwargs: dict[str, Any]) -> None:
+        self._inputs, self._origin, self._tally = inputs, origin, origin.tally or Counter()
+        self._columns: dict[str, Array] = {}
+        self._kept: Array | None = None
+        self._ready, self._facts = False, origin.facts.copy()
+        if inputs.source is None:
+            self._nrows = max(np.size(kwargs.get(name, 0)) for name in ("x", "ra"))
+            super().__init__(None, config, **kwargs)
+            if origin.columns is None:  # the caller's arrays are no longer needed
+                inputs.arrays = dict.fromkeys(inputs.arrays)
+        else:
+            self._nrows, self._arguments = inputs.table().nrows, (config, kwargs)
+            if not self._nrows:
+                raise ValueError(f"{inputs.name} has no rows.")
+            super().__init__(inputs.name, config, **kwargs | {"file_type": "ASCII"})
+
+    def _made(self: C, inputs: Inputs, origin: _Origin, config: Any, kwargs: dict[str, Any]) -> C:
+        cat = type(self).__new__(type(self))
+        cat._build(inputs, origin, config, kwargs)
+        return cat
+
+    def _new_reader(self) -> Inputs:
+        return self._inputs
+
+    def _outside(self, ra: Array, dec: Array) -> Array | None:
+        if np.nanmax(np.abs(dec), initial=0) > np.pi / 2 + 1e-6:
+            raise ValueError(
+                "dec has values beyond the poles. Check dec_units, and that ra and dec are not swapped."
+            )
+        if self._origin.footprint is None:
+            return None
+        outside = ~self._origin.footprint.contains(np.degrees(ra), np.degrees(dec)) & ~np.isnan(ra + dec)
+        if outside.all() and not self._origin.chunk:
+            raise ValueError("No object is inside the footprint. Check the mask's coordinates and ordering.")
+        self._facts["cut"] = int(outside.sum())
+        return outside
+
+    @property
+    def _rows(self) -> Array:
+        """For each object, its row in the input."""
+        self.load()
+        rows = np.arange(*slice(self.start, self.end, self.every_nth).indices(self._nrows))
+        return rows if self._kept is None else rows[self._kept]
+
+    def _attach(self) -> None:
+        origin, kept = self._origin, slice(None) if self._kept is None else self._kept
+        if origin.path is not None:
+            records = np.load(origin.path, mmap_mode="r")
+            self._columns = {k[1:]: np.array(records[k]) for k in records.dtype.names if k.startswith("_")}
+        elif origin.columns is not None:
+            self._columns = {name: values[kept] for name, values in origin.columns.items()}
+            self._origin = replace(origin, columns={})
+        else:
+            rows, inputs = slice(self.start, self.end, self.every_nth), self._inputs
+            forms = {name: form for name, form in self._COLUMNS.items() if inputs.has(name)}
+            read = {name: inputs.column(name, form, rows, self._nrows)[kept] for name, form in forms.items()}
+            self._columns = self._clean(read)
+        self._ready = True
+        if origin.tally is None:
+            self._tally = self._count() + self._facts
+            if not origin.chunk:
+                self._judge()
+
+    def load(self) -> None:
+        """Read the rows, if they are not in memory."""
+        if not self.loaded:
+            self._ready, self._kept = False, None
+            try:
+                super().load()
+            except BaseException:
+                if not self._origin.chunk:
+                    self.unload()  # so that the error comes again, and unchecked rows are never used
+                raise
+
+    def unload(self) -> None:
+        """Free the rows of a catalog that can read them again."""
+        super().unload()
+        if not self.loaded:
+            self._columns = {}
+
+    def select(self, indx: Any) -> None:
+        """Keep only the rows `indx`."""
+        if not (isinstance(indx, slice) and indx == slice(None)):
+            size = len(range(self._nrows)[self.start : self.end : self.every_nth])
+            self._kept = (np.arange(size) if self._kept is None else self._kept)[indx]
+        super().select(indx)
+        if self._ready:
+            self._forget()
+            self._columns = {name: values[indx] for name, values in self._columns.items()}
+            self._tally = self._count() + self._facts
+            self._judge()
+
+    def _column(self, name: str) -> Array | None:
+        self.load()
+        return self._columns.get(name)
+
+    def _refuse(self, bad: Array, name: str, values: Array, advice: str) -> None:
+        """Raise for the first object with weight that is `bad`, naming its row in the input."""
+        if (rows := np.flatnonzero(bad & (self.w != 0))).size:
+            column = self._inputs.options.get(f"{name}_col")
+            more = f" (and {len(rows) - 1} more rows)" if len(rows) > 1 else ""
+            raise ValueError(
+                f"{name}{'' if column is None else f' (column {column!r})'} is {values[rows[0]]} "
+                f"in row {self._rows[rows[0]] + 1}{more}. {advice}"
+            )
+
+    def _derived(self: C, rows: Any, origin: _Origin, standard: dict[str, Array], **kwargs: Any) -> C:
+        """A catalog in memory, of some rows of the `standard` columns and of those in `origin`."""
+        arrays = {name: values[rows] for name, values in standard.items()}
+        columns = {name: values[rows] for name, values in (origin.columns or {}).items()}
+        inputs = Inputs(None, {}, {k: v for k, v in self._inputs.options.items() if k in self._OPTIONS}, 0)
+        kwargs = (
+            {"keep_zero_weight": True, "logger": self.logger} | (_RADIANS if "ra" in arrays else {}) | kwargs
+        )
+        return self._made(inputs, replace(origin, columns=columns, facts=self._facts), None, arrays | kwargs)
+
+    def _patch_arguments(self) -> dict[str, Any]:
+        """The arguments that give a catalog of the same rows the same patches."""
+        if bridge.given_centers(self) is not None and bridge.patch_number(self) is None:
+            return {"patch_centers": bridge.given_centers(self)}
+        return {} if self.patch is None else {"patch": self.patch, "npatch": self.npatch}
+
+    def _with_columns(self: C, **columns: Array) -> C:
+        """The same objects and patches with other extra columns."""
+        standard = standard_columns(self)
+        origin = _Origin(self._columns | columns)
+        return self._derived(slice(None), origin, standard, **self._patch_arguments())
+
+    def _arranged(self: C, centers: Array | None, footprint: Any = None) -> C:
+        """A catalog with patches around `centers` (None keeps its own), cut to a footprint."""
+        patches = {} if centers is None else {"patch_centers": centers}
+        if centers is None and footprint is None:
+            return self
+        if not self.loaded and self._origin.path is None:
+            config, kwargs = self._arguments
+            return self._made(self._inputs, _Origin(footprint=footprint), config, kwargs | patches)
+        standard, patches = standard_columns(self), patches or self._patch_arguments()
+        options = {"keep_zero_weight": False, "save_patch_dir": self.save_patch_dir} | patches
+        return self._derived(slice(None), _Origin(self._columns, footprint=footprint), standard, **options)
+
+    def _chunks(self) -> Iterator["ExtendedCatalog"]:
+        """The rows, a few patches' worth at a time where patches can be assigned row by row."""
+        npatch = bridge.known_npatch(self)
+        by_kmeans = npatch not in (None, 1) and "patch_col" not in self._inputs.options
+        if self.loaded or (by_kmeans and bridge.given_centers(self) is None):
+            self.load()
+            yield self
+            return
+        config, kwargs = self._arguments
+        if bridge.given_centers(self) is not None:
+            kwargs = kwargs | {"patch_centers": bridge.given_centers(self)}
+        rows, tally = range(self._nrows)[self.start : self.end : self.every_nth], Counter[Any]()
+        size = int(np.clip(len(rows) // (npatch or 100), *_CHUNK_ROWS))
+        for part in (rows[k : k + size] for k in range(0, len(rows), size)):
+            limits = {"first_row": part[0] + 1, "last_row": part[-1] + 1}
+            chunk = self._made(self._inputs, replace(self._origin, chunk=True), config, kwargs | limits)
+            try:
+                chunk.load()
+            except ValueError:
+                if not chunk.loaded or chunk.w is None or chunk.w.any():
+                    raise
+                tally["cut"] += chunk._facts["cut"]  # TreeCorr refuses a chunk whose rows are all dropped
+                continue
+            tally["chunks"] += 1
+            tally.update(chunk._tally)
+            yield chunk
+        if not tally.pop("chunks", 0):
+            raise ValueError(f"No row of {self.name} has a weight and lies in the footprint.")
+        self._tally = tally
+        self._judge()
+
+    def _records(self) -> Iterator[Array]:
+        for chunk in self._chunks():
+            columns = standard_columns(chunk) | {"_" + name: v for name, v in chunk._columns.items()}
+            columns["patch"] = np.zeros(chunk.ntot, int) if chunk.patch is None else chunk.patch
+            records = np.empty(chunk.ntot, [(name, v.dtype, v.shape[1:]) for name, v in columns.items()])
+            for name, values in columns.items():
+                records[name] = values
+            yield records
+
+    def _stored(self, folder: PathLike | None) -> list[Any]:
+        """Patches that load from files in `folder`, or in a temporary one."""
+        scratch, loaded = Scratch() if folder is None else None, self.loaded
+        paths = store(self._records, scratch.path if scratch else str(folder))
+        npatch = bridge.known_npatch(self) or max(paths) + 1
+        if not loaded:
+            self.unload()
+        names = np.load(paths[max(paths)], mmap_mode="r").dtype.names
+        kwargs = {f"{name}_col": name for name in STANDARD if name in names} | (
+            _RADIANS if "ra" in names else {}
+        )
+        kwargs |= {"keep_zero_weight": True, "npatch": npatch, "logger": self.logger}
+        options = kwargs | {k: v for k, v in self._inputs.options.items() if k in self._OPTIONS}
+        return [
+            self._made(
+                _PatchFile(path, {}, options, 0),
+                _Origin(path=path, scratch=scratch, tally=self._tally),
+                None,
+                kwargs | {"patch": number},
+            )
+            for number, path in paths.items()
+        ]
+
+    def _split(self, low_mem: bool) -> list[Any]:
+        if self.save_patch_dir is not None or (low_mem and self.file_name is not None):
+            patches = self._stored(self.save_patch_dir)
+        else:
+            standard = standard_columns(self)
+            origin, npatch = _Origin(self._columns, tally=self._tally), self.npatch
+            parts = by_patch(self.patch)
+            patches = [self._derived(rows, origin, standard, patch=k, npatch=npatch) for k, rows in parts]
+        if len(patches) < patches[0].npatch:
+            self.logger.warning("%d patches hold no objects.", patches[0].npatch - len(patches))
+        return patches
+
+    def write_patches(self, save_patch_dir: PathLike | None = None) -> None:
+        """Write the patches with their labels, unless the same are already there, and use those files."""
+        if (save_patch_dir or self.save_patch_dir) is None:
+            raise ValueError("save_patch_dir is required here, since not given in constructor.")
+        self._use_patches(self._stored(save_patch_dir or self.save_patch_dir))
+
+    read_patches = write_patches
+
+    def write(
+        self, file_name: PathLike, *, file_type: str | None = None, precision: int | None = None
+    ) -> list[str]:
+        """Write the catalog with its extra columns, and return their names."""
+        columns = standard_columns(self)
+        for name in ("x", "y", "z") if "ra" in columns else ():
+            del columns[name]
+        for name in columns.keys() & {"x", "y", "ra", "dec"}:
+            columns[name] = columns[name] / getattr(self, f"{name}_units")
+        columns |= {"patch": self.patch} if np.ndim(self.patch) else {}
+        precision = self.config["cat_precision"] if precision is None else precision
+        write_table(file_name, columns | self._columns, file_type=file_type, precision=precision)
+        return list(columns | self._columns)
+
+    @classmethod
+    def combine(cls, cat_list: list[Any], **kwargs: Any) -> Any:
+        """As in TreeCorr, for catalogs with no extra columns."""
+        if any(isinstance(cat, ExtendedCatalog) and cat.ntot and cat._columns for cat in cat_list):
+            raise TypeError(
+                "combine would drop the labels. Concatenate the arrays, or pass the list to process."
+            )
+        return super().combine(cat_list, **kwargs)
+
+    def __eq__(self, other: object) -> bool:
+        if not super().__eq__(other):
+            return False
+        theirs = getattr(other, "_columns", {})
+        same = (np.array_equal(v, theirs[name], equal_nan=True) for name, v in self._columns.items())
+        return self._columns.keys() == theirs.keys() and all(same)
+
+    def __repr__(self) -> str:
+        rows = f"{self.ntot} objects" if self.loaded else "not loaded"
+        return f"<{type(self).__name__} {self.name or 'from arrays'}: {', '.join([rows, *self._columns])}>"

@@ -1,0 +1,72 @@
+"""Fitting the noisy label to the true one. Any fit leaves PP-LS consistent; a good one makes it precise."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import optimize, special
+
+from .._counting.weights import Weights
+from .._typing import Array, Seed
+
+Fit = Callable[[Array], Array]
+
+
+def _linear(x: Array, y: Array, w: Array) -> Fit:
+    x0, y0 = np.average(x, weights=w), np.average(y, weights=w)
+    slope = w @ ((x - x0) * (y - y0)) / (w @ (x - x0) ** 2) if np.ptp(x) else 0.0
+    return lambda new: y0 + slope * (new - x0)
+
+
+def _isotonic(x: Array, y: Array, w: Array) -> Fit:
+    nodes, where = np.unique(x, return_inverse=True)
+    weights = np.bincount(where, w)
+    values = optimize.isotonic_regression(np.bincount(where, w * y) / weights, weights=weights).x
+    return lambda new: np.interp(new, nodes, values)
+
+
+def _platt(x: Array, y: Array, w: Array) -> Fit:
+    """A logistic curve in the log-odds. Platt's (1999) softened targets keep it finite."""
+
+    def features(values: Array) -> Array:
+        return np.column_stack([np.ones(len(values)), special.logit(np.clip(values, 1e-3, 1 - 1e-3))])
+
+    design, w = features(x), w / w.sum()
+    target = np.where(y == 1, (y.sum() + 1) / (y.sum() + 2), 1 / (len(y) - y.sum() + 2))
+
+    def loss(slopes: Array) -> tuple[float, Array]:
+        z = design @ slopes
+        return w @ (np.logaddexp(0, z) - target * z), design.T @ (w * (special.expit(z) - target))
+
+    slopes = optimize.minimize(loss, np.zeros(2), jac=True).x
+    return lambda new: special.expit(features(new) @ slopes)
+
+
+_METHODS = {"linear": _linear, "isotonic": _isotonic, "platt": _platt}
+
+
+def recalibrate(
+    sample: Weights, method: str, folds: int | None, training: Weights | None, rng: Seed
+) -> Array:
+    """New noisy labels for `sample`. Objects that the design could never label keep theirs."""
+    source = training or sample
+    if method not in _METHODS:
+        raise ValueError(f"method must be one of {', '.join(_METHODS)}, not {method!r}.")
+    if sample.known is None or source.known is None or source.truth is None:
+        raise ValueError("Calibration needs a catalog with noisy and truth.")
+    if training is not None and (folds is not None or training.parent == sample.parent):
+        raise ValueError("training must be a separate labeled catalog, and takes the place of folds.")
+    if folds is None:
+        folds = 1 if training is not None or method == "linear" else 5
+    if folds != int(folds) or folds < 1:
+        raise ValueError(f"folds must be a whole number of at least 1, not {folds}.")
+
+    w, noisy = source.scaled(source.w**2), sample.known.copy()
+    fold = np.random.default_rng(rng).integers(folds, size=len(noisy))
+    for k in range(int(folds)):
+        use = (w > 0) & (fold != k) if folds > 1 else w > 0
+        if use.sum() < 2:
+            raise ValueError(f"There are too few labels to fit with folds={folds}; use fewer folds.")
+        fit = _METHODS[method](source.known[use], source.truth[use], w[use])
+        rows = (fold == k) & (sample.unsampled < 1 if sample.probability is not None else True)
+        noisy[rows] = np.clip(fit(sample.known[rows]), 0, 1)
+    return noisy

@@ -1,0 +1,143 @@
+"""Refusing counts that do not belong in one estimate."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from .._counting import bridge
+from .._counting.loop import check_same_patches
+from .._counting.terms import PLAIN, POOLED, Terms
+
+
+def check_sample(terms: Terms) -> None:
+    """Refuse a finished count whose labels cannot be scaled up."""
+    for k, side in enumerate(terms.sides):
+        if not side.labeled:
+            continue
+        n, m = terms.sample_size(k)
+        if m < 2:
+            raise ValueError(f"The correction needs at least two labeled objects, but {m:g} of {n:g} are.")
+        _, sample = np.unique(terms.pools[k]["parent"], return_inverse=True)
+        if side.kind == POOLED and sample.max() > 0 and m < n:
+            labels, sizes = (np.bincount(sample, terms.pools[k][name]) for name in "mn")
+            chi2 = np.sum((labels - sizes * m / n) ** 2 / sizes) / (m / n * (1 - m / n))
+            if stats.chi2.sf(chi2, len(sizes) - 1) < 1e-6:
+                warnings.warn(
+                    "These catalogs are counted as one simple random sample, but their labeled fractions "
+                    "differ, which biases the result. Join them into one catalog with strata.",
+                    stacklevel=3,
+                )
+
+
+def check_total(terms: Terms) -> None:
+    """Refuse to divide by a total that the labels have pushed to zero or below."""
+    for side in terms.fixed().sides:
+        total = side.pieces["u"].sum() + side.pieces["v"].sum()
+        if side.labeled and min(total, terms.sums(nsums=1)[1]) <= 1e-12 * side.pieces["u"].sum():
+            raise ValueError(
+                f"The estimated total weight of true objects ({total:.4g}), or of their pairs, is not positive. "
+                "Check that truth and noisy use 1 for the target class, or label more objects."
+            )
+
+
+def _bins(corr: Any) -> dict[str, Any]:
+    unit = bridge.sep_unit(corr)
+    bins = {"min_sep": corr.min_sep * unit, "max_sep": corr.max_sep * unit, "nbins": corr.weight.shape}
+    names = ("bin_type", "metric", "min_rpar", "max_rpar", "xperiod", "yperiod", "zperiod")
+    return bins | {name: getattr(corr, name) for name in names} | getattr(corr, "_second_axis", {})
+
+
+def check_same_bins(one: Any, two: Any, what: str) -> None:
+    first, second = _bins(one), _bins(two)
+    for name, value in first.items():
+        other = second.get(name)
+        if value is None or other is None or value == other:
+            continue
+        if not (isinstance(value, float) and np.isclose(value, other, rtol=1e-9, atol=0)):
+            raise ValueError(f"{what} have different binning ({name}). Count them with one config.")
+
+
+def check_patch_numbers(dd: Any, partners: Mapping[str, Any]) -> None:
+    """The conditions of TreeCorr, with its errors."""
+    mine = dd.npatch1, dd.npatch2
+    for name, count in partners.items():
+        shape = count.npatch1, count.npatch2
+        if name == "rr" and 1 not in shape and shape != mine:
+            raise RuntimeError("If using patches, RR must be run with the same patches as DD")
+        allowed = mine, (mine[0], 1) if name == "dr" else (1, mine[1])
+        if name != "rr" and (not len(count.results) or shape not in allowed):
+            raise RuntimeError(f"{name.upper()} must be run with the same patches as DD")
+
+
+def _check_catalogs(dd: Terms, counts: Mapping[str, Terms]) -> None:
+    """DR and RD must hold the data of DD with the same correction, and RR none."""
+    if counts["rr"].corrected:
+        raise ValueError(
+            "rr was counted from a catalog with labels or bits. Count it from the randoms alone."
+        )
+    expected = {"dr": dd.sides[0].correction, "rd": dd.sides[1].correction}
+    found = {}
+    for name in counts.keys() & expected:
+        sides = [side.correction for side in counts[name].sides if side.kind != PLAIN]
+        if len(sides) > 1:
+            raise ValueError(f"{name} has labels or bits on both sides. Count it between data and randoms.")
+        found[name] = sides[0] if sides else None
+    if len(found) == 2 and (found["rd"], found["dr"]) == tuple(expected.values()):
+        return
+    for name, correction in sorted(found.items()):
+        if correction == expected[name]:
+            continue
+        if correction is None:
+            raise ValueError(
+                f"{name} is not corrected, but DD is, and mixing them gives a wrong result. A plain "
+                f"treecorr.NNCorrelation skips the labels: count {name.upper()} with the class of DD "
+                "(PPNNCorrelation), on the same catalog."
+            )
+        raise ValueError(
+            f"{name} and DD were counted from different objects, weights or labels. Use one catalog for both."
+        )
+
+
+def _check_places(dd: Terms, other: Terms, name: str) -> None:
+    what = f"DD and {name.upper()}"
+    if 1 in dd.shape or 1 in other.shape:
+        return
+    if len(other.sides[0].pieces):
+        for side in other.sides:
+            check_same_patches(dd.sides[0].pieces, side.pieces, what)
+        return
+    # TreeCorr keeps no centers, but the patches that share pairs must be the same neighbors.
+    touching = np.eye(dd.shape[0], dtype=bool)
+    touching[tuple(other.pairs.T)] = True
+    across = np.abs(dd.counts["uu"][0]).sum(axis=1) * (dd.pairs[:, 0] != dd.pairs[:, 1])
+    strays = across @ ~(touching | touching.T)[tuple(dd.pairs.T)]
+    if np.count_nonzero(across) > 3 and touching.sum() > len(touching) and strays > 0.2 * across.sum():
+        raise ValueError(
+            f"{what} have different patch centers. Use patch_centers=rand.patch_centers for both."
+        )
+
+
+def check_estimate(dd: Any, partners: Mapping[str, Any]) -> None:
+    """Refuse an estimate whose counts differ in correction, normalization, bins or patches."""
+    for name, count in partners.items():
+        if (theirs := getattr(count, "normalization", "treecorr")) != dd.normalization:
+            raise ValueError(
+                f"DD has normalization={dd.normalization!r} but {name} has {theirs!r}. "
+                "Count all of them with PPNNCorrelation and the same normalization."
+            )
+    if not any(getattr(count, "_corrected", False) for count in (dd, *partners.values())):
+        return
+    mine, counts = bridge.terms_of(dd), {name: bridge.terms_of(count) for name, count in partners.items()}
+    _check_catalogs(mine, counts)
+    check_total(mine)
+    for name, terms in counts.items():
+        check_same_bins(dd, partners[name], f"DD and {name.upper()}")
+        if mine.shape == terms.shape:
+            _check_places(mine, terms, name)
+        if not np.isin(terms.groups["cell"], mine.groups["cell"]).all():
+            raise ValueError(
+                f"DD and {name.upper()} split the data into different patches. Use one catalog for both."
+            )
