@@ -1,6 +1,7 @@
 """A TreeCorr catalog whose extra columns follow its rows through cuts, patches and files."""
 
 import difflib
+import hashlib
 import os
 from collections import Counter
 from collections.abc import Iterator, Mapping
@@ -12,6 +13,8 @@ import numpy as np
 
 from .._counting import bridge
 from .._counting.loop import check_patch_limit
+from .._counting.terms import MODULUS
+from .._counting.weights import Weights, row_hashes
 from .._io.sections import write_table
 from .._io.values import as_numbers
 from .._typing import Array, PathLike
@@ -80,6 +83,9 @@ class ExtendedCatalog(bridge.CatalogBase):
 
     def _judge(self) -> None:
         """Refuse a sample whose `_tally` is unusable."""
+
+    def _weights(self) -> Weights:
+        return Weights(self.w)
 
     @classmethod
     def _keys(cls) -> set[str]:
@@ -243,17 +249,47 @@ class ExtendedCatalog(bridge.CatalogBase):
         origin = _Origin(self._columns | columns)
         return self._derived(slice(None), origin, standard, **self._patch_arguments())
 
-    def _arranged(self: C, centers: Array | None, footprint: Any = None) -> C:
+    def _selection(self: C, weights: Array, patches: bool = True) -> C:
+        """A plain catalog of these objects, with their weights multiplied by `weights`."""
+        standard = standard_columns(self) | {"w": self.w * weights}
+        standard.pop("wpos", None)
+        options = {"keep_zero_weight": False} | (self._patch_arguments() if patches else {})
+        return self._derived(slice(None), _Origin({}), standard, **options)
+
+    def _arranged(self: C, centers: Any, footprint: Any = None) -> C:
         """A catalog with patches around `centers` (None keeps its own), cut to a footprint."""
         patches = {} if centers is None else {"patch_centers": centers}
-        if centers is None and footprint is None:
+        own: Any = bridge.given_centers(self)
+        if footprint is None and (centers is None or np.array_equal(centers, own)):
             return self
+        if footprint is not None and not (self._inputs.has("ra") or (self.loaded and self.ra is not None)):
+            raise ValueError("A footprint needs a catalog with ra and dec.")
         if not self.loaded and self._origin.path is None:
             config, kwargs = self._arguments
             return self._made(self._inputs, _Origin(footprint=footprint), config, kwargs | patches)
         standard, patches = standard_columns(self), patches or self._patch_arguments()
         options = {"keep_zero_weight": False, "save_patch_dir": self.save_patch_dir} | patches
         return self._derived(slice(None), _Origin(self._columns, footprint=footprint), standard, **options)
+
+    def _thinned(self, size: int) -> "ExtendedCatalog":
+        """About `size` of the objects, or all, with no extra columns or patches."""
+        parts, nrows = [], len(range(self._nrows)[self.start : self.end : self.every_nth])
+        for chunk in self._chunks():
+            rows = row_hashes(chunk.x, chunk.y) < MODULUS * min(1, size / nrows)
+            parts.append({name: values[rows] for name, values in standard_columns(chunk).items()})
+        standard = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        return self._derived(slice(None), _Origin({}, tally=Counter()), standard)
+
+    def _digest(self, unload: bool) -> bytes:
+        """A hash of all that a count can depend on."""
+        digest = hashlib.sha256(repr((bridge.patch_number(self), self.npatch, self.coords)).encode())
+        x = self._weights()
+        arrays = [self.x, self.y, self.z, self.w, self.wpos, x.probability, x.within, *self._columns.values()]
+        for values in arrays:
+            digest.update(b"|" if values is None else np.ascontiguousarray(values).data)
+        if unload:
+            self.unload()
+        return digest.digest()
 
     def _chunks(self) -> Iterator["ExtendedCatalog"]:
         """The rows, a few patches' worth at a time where patches can be assigned row by row."""

@@ -17,7 +17,8 @@ from . import checks, label_noise, storage
 from .base_catalog import ExtendedCatalog
 
 
-def _source(cat: Any, low_mem: bool, comm: Any) -> loop.Source:
+def source_of(cat: Any, low_mem: bool, comm: Any) -> loop.Source:
+    """The patches of a catalog, or a list of catalogs, as one side of a count."""
     if isinstance(cat, list):
         return loop.Source.of(cat)
 
@@ -58,6 +59,8 @@ class PPNNCorrelation(bridge.CorrelationBase):
     where :math:`a = n/m` and :math:`b = n(n-1)/(m(m-1))` for a simple random sample.
     """
 
+    #: The config keys that this class adds to TreeCorr's.
+    _KEYS: tuple[str, ...] = ("normalization",)
     #: Options for tqdm, to show the progress of counts.
     _progress: dict[str, Any] | None = None
 
@@ -140,7 +143,7 @@ class PPNNCorrelation(bridge.CorrelationBase):
             raise ValueError(f"Invalid patch_method {patch_method}")
         if initialize:
             self.clear()
-        sources = [_source(cat, low_mem, comm) for cat in (cat1, cat2) if cat is not None]
+        sources = [source_of(cat, low_mem, comm) for cat in (cat1, cat2) if cat is not None]
         options: dict[str, Any] = {"metric": metric, "num_threads": num_threads, "corr_only": corr_only}
         options |= {"comm": comm, "low_mem": low_mem}
         cats = [source.cats[0] for source in sources]
@@ -164,7 +167,7 @@ class PPNNCorrelation(bridge.CorrelationBase):
         # Labeled catalogs go through their patches, so that all counts group their labels alike.
         labeled = [isinstance(cat, ExtendedCatalog) and cat.ntot and cat._columns for cat in cats]
         sources = [
-            _source(cat, False, None)
+            source_of(cat, False, None)
             if split and bridge.patch_number(cat) is None
             else loop.Source.whole(cat)
             for cat, split in zip(cats, labeled)

@@ -54,6 +54,10 @@ def strata_of(tally: Counter[Any]) -> tuple[Array, Array, Array]:
     return np.array(keys), np.array([tally["n", k] for k in keys]), np.array([tally["m", k] for k in keys])
 
 
+def stratum_name(tally: Counter[Any], key: float) -> str:
+    return next((entry[2] for entry in tally if entry[:2] == ("name", key)), f"{key:g}")
+
+
 def _warn_of_one_class(tally: Counter[Any]) -> None:
     n, m = tally["n"], tally["m"]
     if 0 < tally["m_selected"] < m:
@@ -82,9 +86,8 @@ def check_design(design: str | None, tally: Counter[Any], options: Mapping[str, 
         thin = np.flatnonzero((m < 2) & (m < n))
         if len(thin) and not (trust and len(thin) < len(keys)):
             k, more = thin[0], f" (as do {len(thin) - 1} other strata)" if len(thin) > 1 else ""
-            names = (key[2] for key in tally if key[0] == "name" and key[1] == keys[k])
             raise ValueError(
-                f"Stratum {next(names, keys[k])} has {m[k]} labeled of {n[k]} objects, fewer than two{more}. "
+                f"Stratum {stratum_name(tally, keys[k])} has {m[k]} labeled of {n[k]} objects, fewer than two{more}. "
                 f"Merge it with other strata{'' if len(thin) == len(keys) else ', ' + _TRUST}."
             )
     elif design == "label_prob" or bit_rule(tally, options)[1] == 0:

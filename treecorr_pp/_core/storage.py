@@ -26,7 +26,7 @@ def write_plain(corr: Any, path: PathLike, **options: Any) -> None:
         bridge.NN.write(corr, str(draft), **options)
 
 
-def _describe(corr: Any, patches: bool, partners: bool = True) -> dict[str, Any]:
+def describe(corr: Any, patches: bool = True, partners: bool = True) -> dict[str, Any]:
     terms = bridge.terms_of(corr)
     fields = (terms if patches else terms.without_patches()).__getstate__()
     fields["sides"] = [
@@ -41,13 +41,13 @@ def _describe(corr: Any, patches: bool, partners: bool = True) -> dict[str, Any]
         "state": state,
         "terms": fields,
         "partners": {
-            name: _describe(corr._adopt(count), patches, False)
+            name: describe(corr._adopt(count), patches, False)
             for name, count in (corr._partners if partners else {}).items()
         },
     }
 
 
-def _restore(corr: Any, saved: dict[str, Any]) -> Any:
+def restore(corr: Any, saved: dict[str, Any]) -> Any:
     corr.clear()
     fields = saved["terms"]
     sides = tuple(Side(s["kind"], unstructured_to_structured(s["pieces"], PIECE)) for s in fields["sides"])
@@ -56,7 +56,7 @@ def _restore(corr: Any, saved: dict[str, Any]) -> Any:
     corr.npatch1, corr.npatch2 = corr._terms.shape
     corr.normalization, corr._finished = corr._terms.normalization, saved["finalized"]
     vars(corr).update({name: v for name, v in saved["attributes"].items() if name in _ATTRIBUTES})
-    partners = {name: _restore(type(corr)(**s["settings"]), s) for name, s in saved["partners"].items()}
+    partners = {name: restore(type(corr)(**s["settings"]), s) for name, s in saved["partners"].items()}
     corr._state = saved["state"] | dict.fromkeys(_PARTNERS) | partners
     return corr
 
@@ -78,10 +78,13 @@ def write(
     output_type(path, file_type)
     corr.logger.info("Writing NN correlations to %s", path)
     table, params = corr._main_table(rr, dr, rd)
-    payload = _describe(corr, patches) | {"class": type(corr).__name__, "notes": notes}
+    payload = describe(corr, patches) | {"class": type(corr).__name__, "notes": notes}
     if precision is None:
         precision = 10 if corr._precision is None else int(corr._precision)
-    table |= columns or {}
+    if columns:  # in the order of corr2, where the other counts come before npairs
+        counts = {name: values for name, values in columns.items() if name.isupper()}
+        npairs = table.pop("npairs")
+        table |= {**counts, "npairs": npairs, **columns}
     write_table(path, table, params | {"pp_vers": FORMAT}, payload, file_type=file_type, precision=precision)
 
 
@@ -144,7 +147,7 @@ def read_with_notes(
         raise OSError(f"{path} was written by {payload['class']}; read it with that class.") from None
     if into is not None:
         check_same_bins(into, corr, f"This correlation and {path}")
-    return _restore(corr if into is None else into, payload), payload["notes"]
+    return restore(corr if into is None else into, payload), payload["notes"]
 
 
 def read(cls: Any, path: PathLike, file_type: str | None = None, **options: Any) -> Any:

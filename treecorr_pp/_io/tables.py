@@ -7,9 +7,11 @@ from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from .._typing import Array
 from .binary import FitsTable, HdfTable, ParquetTable
-from .table import Table, as_slice, open_bytes, reading
+from .table import Table, as_slice, open_bytes, reading, within
 from .text import TextColumns, decode
 from .values import as_values, infer
 
@@ -107,6 +109,26 @@ def _read_ecsv(name: str, delimiter: str | None) -> Table:
         return _MemoryTable(ascii.read(text.split("\n"), format="ecsv", guess=False), name)
 
 
+class _Stacked(Table):
+    """Several tables end to end. The column "file_number" counts them from 0."""
+
+    def __init__(self, tables: list[Table]) -> None:
+        self.tables, self.name = tables, f"{tables[0].name} and {len(tables) - 1} more"
+        self.names = [*(tables[0].names or (str(k + 1) for k in range(tables[0]._width()))), "file_number"]
+        self.starts = np.cumsum([0] + [table.nrows for table in tables]).tolist()
+        self.nrows = self.starts[-1]
+
+    def _read(self, index: int, rows: range, exact: bool) -> Any:
+        parts = []
+        for k, (table, start) in enumerate(zip(self.tables, self.starts)):
+            mine = within(rows, start, start + table.nrows)
+            if index == len(self.names) - 1:
+                parts.append(np.full(len(mine), k))
+            else:
+                parts.append(table._fetch(self.names[index], "column", as_slice(mine), exact)[0])
+        return np.ma.concatenate([part for part in parts if len(part)] or parts)
+
+
 def _detect(name: str) -> str:
     """Return a file's type from its first bytes."""
     with reading(name), open_bytes(name) as file:
@@ -140,6 +162,7 @@ def open_table(
     ----------
     source : path, astropy Table, DataFrame, structured array or dict of arrays
         A path is to a FITS, HDF5, Parquet, ECSV or text file. FITS and text may be gzipped.
+        A list of paths is read end to end.
     ext : int or str, optional
         The FITS HDU (default: the first table), or the HDF5 group or compound dataset.
     file_type : {"FITS", "HDF", "Parquet", "ASCII"}, optional
@@ -149,6 +172,9 @@ def open_table(
     comment_marker : str
         What starts a comment in a text file.
     """
+    if isinstance(source, list) and source and all(isinstance(s, str | os.PathLike) for s in source):
+        options: Any = {"file_type": file_type, "delimiter": delimiter, "comment_marker": comment_marker}
+        return _Stacked([open_table(path, ext=ext, **options) for path in source])
     is_path = isinstance(source, str | os.PathLike)
     name = os.path.expanduser(os.fspath(source)) if is_path else "the table"
     kind = _detect(name) if is_path else "in-memory"

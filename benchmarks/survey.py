@@ -1,0 +1,161 @@
+"""Time and peak memory of a whole analysis, against the plain TreeCorr script on the noisy selection.
+
+    python benchmarks/survey.py --npatch 100 --runs treecorr drop-in wtheta small-rr stored-rr
+
+Each run is a fresh process on the same input. The sky is 1,000 deg2 for each 500,000 objects, with 10% of
+the labels flipped, 5% labeled and five randoms for each object.
+"""
+
+import argparse
+import json
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+BINS = {"min_sep": 2.5, "max_sep": 250, "nbins": 20, "sep_units": "arcmin", "cross_patch_weight": "match"}
+UNITS = {"ra_units": "deg", "dec_units": "deg"}
+RUNS = {
+    "treecorr": "the plain script on the noisy selection",
+    "drop-in": "the same script with our two classes",
+    "wtheta": "one call, with its report",
+    "small-rr": "wtheta with 2x randoms for RR",
+    "stored-rr": "wtheta again with RR in cache_dir, and new labels",
+    "from-file": "drop-in from HDF5 files, in memory",
+    "low-mem": "drop-in from HDF5 files, with low_mem",
+}
+
+
+def sky(size):
+    import healpy as hp
+
+    import treecorr_pp as tpp
+
+    radius = np.arccos(1 - size / 500 * np.radians(1) ** 2 / (2 * np.pi))
+    pixels = hp.query_disc(512, hp.ang2vec(60, -30, lonlat=True), radius)
+    footprint = tpp.Footprint(np.ones(len(pixels)), pixels=pixels, nside=512)
+    return footprint, tpp.simulate.on_footprint(footprint, size, flip=0.1, labeled=0.05, rng=1)
+
+
+def prepare(folder, size, npatch):
+    import h5py
+    import treecorr
+
+    footprint, mock = sky(size)
+    ra, dec = footprint.randoms(5 * size, rng=2)
+    with h5py.File(folder / "input.hdf5", "w") as file:
+        data = {"noisy": mock.noisy, "truth": mock.truth, "other": mock.relabeled(0.05, 3).truth}
+        file.create_group("data").update(data | {name: mock.positions[name] for name in ("ra", "dec")})
+        file.create_group("rand").update({"ra": ra, "dec": dec})
+    centers = treecorr.Catalog(ra=ra[:500_000], dec=dec[:500_000], npatch=npatch, **UNITS).patch_centers
+    np.save(folder / "centers.npy", centers)
+
+
+def analyze(run, folder, skip_covariance):
+    """Return the seconds of each step. The patch centers are given, and imports are not timed."""
+    import h5py
+    import treecorr
+
+    if run != "treecorr":
+        import treecorr_pp as tpp
+
+    patches = UNITS | {"patch_centers": np.load(folder / "centers.npy")}
+    if run not in ("from-file", "low-mem"):
+        with h5py.File(folder / "input.hdf5") as file:
+            data, rand = (
+                {name: column[:] for name, column in file[group].items()} for group in ("data", "rand")
+            )
+        other = data.pop("other")
+    cache = {"cache_dir": folder / "cache"} if run == "stored-rr" else {}
+    if cache:
+        tpp.wtheta(
+            tpp.PPCatalog(**data | {"truth": other}, **UNITS), tpp.PPCatalog(**rand, **patches), BINS, **cache
+        )
+    times, last = {"start_mb": peak_mb()}, [time.perf_counter()]
+
+    def lap(name):
+        last.append(time.perf_counter())
+        times[name] = last[-1] - last[-2]
+
+    if run in ("wtheta", "small-rr", "stored-rr"):
+        few = {name: column[: len(column) * 2 // 5] for name, column in rand.items()}
+        options = {"rr_randoms": tpp.PPCatalog(**few, **patches)} if run == "small-rr" else cache
+        tpp.wtheta(tpp.PPCatalog(**data, **patches), tpp.PPCatalog(**rand, **patches), BINS, **options)
+    else:
+        if run == "treecorr":
+            selected = data["noisy"] == 1
+            cat = treecorr.Catalog(ra=data["ra"][selected], dec=data["dec"][selected], **patches)
+            rand, cls = treecorr.Catalog(**rand, **patches), treecorr.NNCorrelation
+        elif run == "drop-in":
+            cat, rand, cls = (
+                tpp.PPCatalog(**data, **patches),
+                treecorr.Catalog(**rand, **patches),
+                tpp.PPNNCorrelation,
+            )
+        else:
+            columns, cls = {"ra_col": "ra", "dec_col": "dec"} | patches, tpp.PPNNCorrelation
+            cat = tpp.PPCatalog(
+                folder / "input.hdf5", ext="data", noisy_col="noisy", truth_col="truth", **columns
+            )
+            rand = tpp.PPCatalog(folder / "input.hdf5", ext="rand", **columns)
+        lap("catalogs")
+        counts = {name: cls(BINS) for name in ("dd", "dr", "rr")}
+        for (name, count), cats in zip(counts.items(), ([cat], [cat, rand], [rand])):
+            count.process(*cats, low_mem=run == "low-mem")
+            lap(name)
+        dd = counts.pop("dd")
+        dd.calculateXi(**counts)
+        lap("xi")
+        if not skip_covariance:
+            treecorr.estimate_multi_cov([dd], "jackknife", cross_patch_weight="match")
+            lap("cov")
+    return times | {"total": time.perf_counter() - last[0], "peak_mb": peak_mb()}
+
+
+def peak_mb():
+    """This process's own high-water mark; getrusage would inherit its parent's on Linux."""
+    status = Path("/proc/self/status")
+    if status.exists():
+        return int(status.read_text().split("VmHWM:")[1].split()[0]) / 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, epilog=json.dumps(RUNS, indent=1))
+    parser.add_argument("--size", type=int, default=500_000)
+    parser.add_argument("--npatch", type=int, default=100)
+    parser.add_argument("--runs", nargs="+", choices=RUNS, default=["treecorr", "drop-in"])
+    parser.add_argument("--repeat", type=int, default=1, help="keep the fastest of this many rounds")
+    parser.add_argument(
+        "--no-peer-cov", action="store_true", help="skip TreeCorr's jackknife, which can take hours"
+    )
+    parser.add_argument("--child", type=Path, help=argparse.SUPPRESS)
+    args = parser.parse_args()
+    if args.child:
+        print(json.dumps(analyze(args.runs[0], args.child, args.no_peer_cov and args.runs[0] == "treecorr")))
+        return
+    rounds = {run: [] for run in args.runs}
+    with tempfile.TemporaryDirectory() as folder:
+        prepare(Path(folder), args.size, args.npatch)
+        for run in args.runs * args.repeat:
+            for count in Path(folder).glob("cache/D*"):
+                count.unlink()
+            command = [sys.executable, __file__, "--child", folder, "--runs", run] + [
+                "--no-peer-cov"
+            ] * args.no_peer_cov
+            rounds[run].append(json.loads(subprocess.check_output(command).splitlines()[-1]))
+    best = {run: min(results, key=lambda result: result["total"]) for run, results in rounds.items()}
+    peer = best[args.runs[0]]
+    for run, mine in best.items():
+        ratios = f"time {mine['total'] / peer['total']:.3f}x  memory {mine['peak_mb'] / peer['peak_mb']:.2f}x"
+        if "cov" in mine and "cov" in peer:
+            ratios += f"  covariance {peer['cov'] / mine['cov']:.0f}x faster"
+        print(f"{run:10}", *(f"{name} {value:.2f} " for name, value in mine.items()), "|", ratios)
+
+
+if __name__ == "__main__":
+    main()

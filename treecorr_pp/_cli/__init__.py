@@ -1,0 +1,1 @@
+"""The treecorr-pp command."""

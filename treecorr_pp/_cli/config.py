@@ -1,0 +1,146 @@
+"""Reading a corr2 config with our keys, and the catalogs that it names."""
+
+import json
+import os
+from collections.abc import Collection, Iterable
+from pathlib import Path
+from typing import Any
+
+import treecorr
+import yaml
+
+from .._core.base_catalog import ExtendedCatalog, suggestion
+from .._core.catalog import PPCatalog
+from .._core.footprint import Footprint
+from .._core.inputs import is_set
+from .._counting import bridge
+from .._io.text import decode
+
+_FILES = {"file_name": "file_list", "rand_file_name": "rand_file_list"}
+_FILES |= {name + "2": listing + "2" for name, listing in _FILES.items()}
+_MASK = {"mask_nest": "nest", "mask_coord": "coord", "mask_nside": "nside", "mask_column": "column"}
+_PATCHES = ("npatch", "patch_centers", "kmeans_init", "kmeans_alt")
+#: The keys that every command takes.
+KEYS = {*bridge.CATALOG_KEYS, *bridge.CORRELATION_KEYS, *_FILES, *_FILES.values(), *_MASK}
+KEYS |= {"rand_" + key for key in bridge.CATALOG_KEYS if key.endswith(("_col", "_eval", "_units", "ext"))}
+KEYS |= {"mask_file", "nrandoms", "seed"}
+#: The keys whose values are files to read.
+INPUTS = {*_FILES, *_FILES.values(), "mask_file", "truth_file", "patch_centers", "rr_file_name"}
+
+
+class _Loader(yaml.SafeLoader):
+    def construct_mapping(self, node: Any, deep: bool = False) -> Any:
+        keys = [str(key.value).lower() for key, _ in node.value]
+        for key in (key for key in keys if keys.count(key) > 1):
+            raise ValueError(f"the key {key} is given twice; keep one")
+        return super().construct_mapping(node, deep)
+
+
+def _read(path: Path) -> dict[str, Any]:
+    text = decode(path.read_bytes(), str(path))
+    try:
+        if path.suffix == ".params":
+            return treecorr.read_config(str(path))
+        config = json.loads(text) if path.suffix == ".json" else yaml.load(text.expandtabs(), _Loader)
+    except (yaml.YAMLError, ValueError, IndexError) as error:
+        raise ValueError(f"{path} cannot be read as a config: {error}") from None
+    if not isinstance(config, dict):
+        raise ValueError(f"{path} must hold lines of the form 'key: value'.")
+    return config
+
+
+def _located(name: Any, folder: Path) -> Any:
+    """A path as given if it exists, or else beside the config."""
+    if isinstance(name, list):
+        return [_located(item, folder) for item in name]
+    name = os.path.expanduser(str(name))
+    return str(folder / name) if not os.path.exists(name) and (folder / name).exists() else name
+
+
+def load(path: str, overrides: Iterable[str], keys: Collection[str] = ()) -> dict[str, Any]:
+    """The config at `path` with ``key=value`` `overrides`. It may hold `KEYS` and `keys`; null unsets one."""
+    config = {str(key).lower(): value for key, value in _read(Path(path)).items()}
+    for override in overrides:
+        key, equals, value = override.partition("=")
+        if not equals:
+            raise ValueError(f"{override!r} is not of the form key=value.")
+        try:
+            config[key.strip().lower()] = yaml.safe_load(value)
+        except yaml.YAMLError:
+            config[key.strip().lower()] = value
+    config = {key: value for key, value in config.items() if value is not None}
+    known, folder = {*KEYS, *keys}, Path(path).parent
+    for key in config.keys() - known:
+        if key in treecorr.corr2_valid_params and not key.startswith("nn_"):
+            raise ValueError(
+                f"{key} is for another kind of correlation. Remove it, and run corr2 for that one."
+            )
+        raise ValueError(f"Unknown config key {key} for this command.{suggestion(key, known)}")
+    for name, listing in _FILES.items():
+        if listing in config:
+            if name in config:
+                raise ValueError(f"Give {name} or {listing}, not both.")
+            where = Path(_located(config.pop(listing), folder))
+            config[name] = [
+                line.strip() for line in decode(where.read_bytes(), str(where)).splitlines() if line.strip()
+            ]
+        elif isinstance(text := config.get(name), str) and not os.path.exists(_located(text, folder)):
+            parts = _located(text.split(), folder)
+            config[name] = parts if len(parts) > 1 and os.path.exists(parts[0]) else text
+    for key in config.keys() & {*INPUTS, *(key for key in keys if key.endswith("_file"))}:
+        config[key] = _located(config[key], folder)
+    for key in config.keys() & {"npatch", "nrandoms", "rr_nrandoms", "seed", "nbins"}:
+        config[key] = whole_number(config[key], key)
+    if "file_name" not in config:
+        raise ValueError("The config needs file_name, the catalog to read.")
+    for key in config.keys() & _MASK.keys() if "mask_file" not in config else ():
+        raise ValueError(f"{key} is only used with mask_file.")
+    return config
+
+
+def whole_number(value: Any, key: str) -> int:
+    try:
+        if float(value) == int(float(value)) >= 0:
+            return value if isinstance(value, int) else int(float(value))
+    except (TypeError, ValueError, OverflowError):
+        pass
+    raise ValueError(f"{key} must be a whole number, not {value!r}.")
+
+
+def source(config: dict[str, Any], key: str = "file_name") -> tuple[Any, dict[str, Any]]:
+    """The file or files at `key`, and the config for their catalog. Patches are made later, for all alike."""
+    files, options = config[key], {k: v for k, v in config.items() if k not in _PATCHES}
+    if isinstance(files, list) and len(files) > 1:
+        for name in {"first_row", "last_row", "every_nth"} & config.keys():
+            raise ValueError(f"{name} cannot be used with a list of files.")
+        patches = {"npatch", "patch_centers"} & config.keys() or is_set(config.get("patch_col"))
+        if config.get("var_method", "shot") != "shot" and not patches:
+            options["patch_col"] = "file_number"  # as in corr2, each file is a patch
+    return files[0] if isinstance(files, list) and len(files) == 1 else files, options
+
+
+def catalog(config: dict[str, Any], key: str = "file_name", cls: type[ExtendedCatalog] = PPCatalog) -> Any:
+    return cls(*source(config, key), num=int(key.endswith("2")))
+
+
+def footprint(config: dict[str, Any]) -> Footprint | None:
+    if "mask_file" not in config:
+        return None
+    return Footprint.from_file(
+        config["mask_file"], **{_MASK[k]: config[k] for k in config.keys() & _MASK.keys()}
+    )
+
+
+def randoms(config: dict[str, Any], key: str = "rand_file_name") -> Any:
+    """The catalog of randoms at `key`, or else the footprint, or else None."""
+    if key not in config:
+        return footprint(config) if key == "rand_file_name" else None
+    files, options = source(config, key)
+    options |= {k[5:]: v for k, v in config.items() if k.startswith("rand_") and k[5:] in bridge.CATALOG_KEYS}
+    try:
+        return PPCatalog(files, options, num=int(key.endswith("2")), is_rand=True)
+    except ValueError as error:
+        if "is not a column" not in str(error):
+            raise
+        name = str(error).partition("=")[0]
+        raise ValueError(f"{error} Set rand_{name} for the randoms, to 0 if they have none.") from None

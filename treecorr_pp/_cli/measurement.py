@@ -1,0 +1,67 @@
+"""From a config to the arguments of a measurement, and checks of its output files."""
+
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from treecorr.config import parse_bool
+
+from .._core.catalog import PPCatalog
+from .._io.atomic import check_writable
+from . import config as configs
+
+KEYS = {*PPCatalog._keys(), "normalization", "nn_statistic", "calibrate", "plot_file_name"} - {"_z_range"}
+KEYS |= {"rr_file_name", "rr_nrandoms", "cache_dir", "low_mem", "patch_method", "progress"}
+
+
+def arguments(config: dict[str, Any], comm: Any) -> tuple[Any, dict[str, Any]]:
+    """The randoms, and the options for `wtheta` that the config does not hold as they are."""
+    randoms = configs.randoms(config)
+    if randoms is None:
+        raise ValueError("The config needs rand_file_name or mask_file, to say where the survey looked.")
+    if "rr_file_name" in config and "rr_nrandoms" in config:
+        raise ValueError("Give rr_file_name or rr_nrandoms, not both.")
+    options = {"comm": comm, "rng": config.get("seed")}
+    options["rr_randoms"] = config.get("rr_nrandoms", configs.randoms(config, "rr_file_name"))
+    options["footprint"] = configs.footprint(config) if "rand_file_name" in config else None
+    options |= {
+        key: bool(parse_bool(config[key])) for key in config.keys() & {"low_mem", "progress", "kmeans_alt"}
+    }
+    if comm is not None and "num_threads" not in config:
+        from mpi4py import MPI
+
+        neighbors = comm.Split_type(MPI.COMM_TYPE_SHARED).Get_size()
+        options["num_threads"] = max(1, (os.cpu_count() or 1) // neighbors)
+    return randoms, options
+
+
+def calibrated(cat: Any, config: dict[str, Any]) -> Any:
+    method = config.get("calibrate", False)
+    if method is False:
+        return cat
+    if not isinstance(cat, PPCatalog):
+        raise ValueError("calibrate needs noisy_col and truth_col.")
+    return cat.calibrated("linear" if method is True else method, rng=config.get("seed", 0))
+
+
+def check_outputs(config: dict[str, Any], keys: Iterable[str], config_path: str) -> None:
+    """Refuse, before long work, an output that cannot be written or would replace another file of the run."""
+    values = [config_path, *(config[key] for key in config.keys() & configs.INPUTS)]
+    taken = {
+        os.path.realpath(name) for value in values for name in (value if isinstance(value, list) else [value])
+    }
+    for key in sorted(config.keys() & set(keys)):
+        path = config[key] = os.path.expanduser(str(config[key]))
+        if os.path.realpath(path) in taken:
+            raise ValueError(f"{key}={path} would overwrite another file of this run. Choose another name.")
+        taken.add(os.path.realpath(path))
+        check_writable(path)
+        if key == "plot_file_name" and Path(path).suffix.lower() not in (
+            ".png",
+            ".pdf",
+            ".svg",
+            ".jpg",
+            ".eps",
+        ):
+            raise ValueError(f"plot_file_name={path} must end in .png, .pdf, .svg, .jpg or .eps.")

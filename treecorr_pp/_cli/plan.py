@@ -1,0 +1,38 @@
+"""Forecast the label noise against the number of spectra, from a pilot sample."""
+
+import argparse
+
+from .._counting.parallel import on_root
+from .._pipeline.planning import plan
+from . import config as configs
+from . import measurement
+from .run import KEYS
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--sizes", type=int, nargs="+", metavar="N", help="the numbers of spectra to forecast"
+    )
+    parser.add_argument("--plot", metavar="FILE", help="save a figure of the forecast")
+
+
+def run(args: argparse.Namespace) -> None:
+    # The config of a run serves as it is; the files that the run writes are left alone.
+    config = configs.load(args.config, args.overrides, KEYS) | {"plot_file_name": args.plot}
+    for key in config.keys() - {*configs.KEYS, *measurement.KEYS, "nn_file_name", "sacc_file_name"} | (
+        config.keys() & {"file_name2", "rand_file_name2"}
+    ):
+        raise ValueError(f"plan is for one catalog with noisy_col and truth_col, so leave out {key}.")
+    measurement.check_outputs(config, ["plot_file_name"] if args.plot else [], args.config)
+    randoms, options = measurement.arguments(config, args.comm)
+    forecast = plan(
+        measurement.calibrated(configs.catalog(config), config), randoms, config, sizes=args.sizes, **options
+    )
+
+    def finish() -> None:
+        print(forecast)
+        if args.plot:
+            forecast.plot(args.plot)
+            print(f"Wrote {args.plot}")
+
+    on_root(args.comm, finish)

@@ -1,0 +1,1 @@
+"""Whole measurements in one call, and their results."""

@@ -1,0 +1,40 @@
+"""Results as SACC data sets."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .._counting import bridge
+from .._io.atomic import atomic
+from .._io.table import require
+from .._typing import Array, PathLike
+
+
+def check_exportable(corr: Any) -> Any:
+    """The sacc module, if it is installed and `corr` is angular."""
+    if not corr.sep_units or corr.weight.ndim != 1:
+        raise ValueError(
+            "SACC's galaxy_density_xi is a function of angle; it needs sep_units and plain bins."
+        )
+    return require("sacc", "sacc", "SACC export")
+
+
+def export(corrs: Mapping[tuple[int, int], Any], cov: Array, tracers: Any, path: PathLike | None) -> Any:
+    sacc = check_exportable(next(iter(corrs.values())))
+    names, count = list(tracers), 1 + max(j for _, j in corrs)
+    if isinstance(tracers, str) or len(set(names)) != count or len(names) != count:
+        raise ValueError(f"tracers must be {count} different names, or a dict of that many names to (z, nz).")
+    data = sacc.Sacc()
+    for name in names:
+        data.add_tracer(*(("NZ", name, *tracers[name]) if isinstance(tracers, Mapping) else ("Misc", name)))
+    for (i, j), corr in corrs.items():
+        arcmin = np.degrees(bridge.sep_unit(corr)) * 60
+        for xi, theta, low, high in zip(corr.xi, corr.meanr, corr.left_edges, corr.right_edges):
+            tags = {"theta": theta * arcmin, "theta_min": low * arcmin, "theta_max": high * arcmin}
+            data.add_data_point("galaxy_density_xi", (names[i], names[j]), xi, **tags)
+    data.add_covariance(cov)
+    if path is not None:
+        with atomic(path) as draft:
+            data.save_fits(str(draft))
+    return data
