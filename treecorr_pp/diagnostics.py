@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from scipy import stats
+from scipy.special import ndtri
 
 from ._core.catalog import PPCatalog
 from ._core.correlation import PPNNCorrelation
@@ -204,7 +204,7 @@ class Report:
     def verdict(self) -> str:
         """The conclusion over all bins, at 95% after allowing for their number."""
         count = f"{self.significant.sum()} of {self.xi.size} bins"
-        if self._beyond(stats.norm.isf(0.025 / self.xi.size)).any():
+        if self._beyond(-ndtri(0.025 / self.xi.size)).any():
             return f"The correction is significant ({count}): the naive estimate is biased."
         return (
             f"The correction is not significant ({count} pass 2 sigma, as chance allows): any bias of the "

@@ -91,6 +91,11 @@ def load(path: str, overrides: Iterable[str], keys: Collection[str] = ()) -> dic
         config[key] = _located(config[key], folder)
     for key in config.keys() & {"npatch", "nrandoms", "rr_nrandoms", "seed", "nbins"}:
         config[key] = whole_number(config[key], key)
+    for key in config.keys() & {*bridge.CATALOG_KEYS, *bridge.CORRELATION_KEYS}:
+        try:
+            treecorr.config.check_config({key: config[key]}, treecorr.corr2_valid_params)
+        except TypeError:
+            raise ValueError(f"{key} must be a single value, not {config[key]!r}.") from None
     if "file_name" not in config:
         raise ValueError("The config needs file_name, the catalog to read.")
     for key in config.keys() & _MASK.keys() if "mask_file" not in config else ():

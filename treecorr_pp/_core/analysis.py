@@ -83,7 +83,12 @@ class Analysis:
         ):
             if given[key] not in valid:
                 raise ValueError(f"{key} must be {' or '.join(valid)}, not {given[key]!r}.")
-        blank = self.cls(self.config)
+        try:
+            blank = self.cls(self.config)
+        except ZeroDivisionError:
+            raise ValueError(
+                "nbins and bin_size must be positive, and so must min_sep for Log bins."
+            ) from None
         low, high = bridge.rpar_range(blank)
         self.symmetric = low == -high and blank.bin_type != "TwoD" and blank.config["metric"] != "Rlens"
 
@@ -172,7 +177,8 @@ class Analysis:
         else:
             if path is not None:
                 on_root(self.comm, lambda: check_writable(path))
-            corr.process(*cats, **self._process)
+            # Only DD needs its mean separations, and the other counts are faster without.
+            corr.process(*cats, corr_only=name != "DD", **self._process)
             if path is not None:
                 on_root(self.comm, lambda: storage.write(corr, path))
         self._made[key] = cats, corr  # holding the catalogs keeps their ids from being reused

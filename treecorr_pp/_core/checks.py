@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from scipy import stats
+from scipy.special import chdtrc
 
 from .._counting import bridge
 from .._counting.loop import check_same_patches
@@ -24,7 +24,7 @@ def check_sample(terms: Terms) -> None:
         if side.kind == POOLED and sample.max() > 0 and m < n:
             labels, sizes = (np.bincount(sample, terms.pools[k][name]) for name in "mn")
             chi2 = np.sum((labels - sizes * m / n) ** 2 / sizes) / (m / n * (1 - m / n))
-            if stats.chi2.sf(chi2, len(sizes) - 1) < 1e-6:
+            if chdtrc(len(sizes) - 1, chi2) < 1e-6:
                 warnings.warn(
                     "These catalogs are counted as one simple random sample, but their labeled fractions "
                     "differ, which biases the result. Join them into one catalog with strata.",

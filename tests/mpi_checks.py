@@ -1,0 +1,45 @@
+"""Run by test_cli.py under mpiexec. Every rank checks its own result."""
+
+import numpy as np
+import pytest
+import treecorr
+from direct import BINS, Sample, counted, grid, measured
+from mpi4py import MPI
+from numpy.testing import assert_allclose
+
+from treecorr_pp._counting.products import ProductCounter
+
+comm = MPI.COMM_WORLD
+treecorr.set_max_omp_threads(1)
+s = Sample(1, weighted=True)
+s.truth = s.labels(np.flatnonzero(s.xy.max(axis=1) < 0.3))  # one labeled patch, and four ranks
+for centers, method in (
+    (grid(3), "global"),
+    (grid(3), "local"),
+    (grid(3)[:2].copy(), "global"),
+    (None, "global"),
+):
+    for data in (s.catalog, s.oracle):
+        cat, rand = data(patch_centers=centers), s.randoms(patch_centers=centers)
+        ours, serial = (
+            measured(cat, rand, comm=comm, patch_method=method),
+            measured(cat, rand, patch_method=method),
+        )
+        assert_allclose([ours.xi, ours.varxi, ours.meanr], [serial.xi, serial.varxi, serial.meanr])
+        if centers is not None:
+            options = {"method": "jackknife", "cross_patch_weight": "match"}
+            assert_allclose(ours.estimate_cov(comm=comm, **options), serial.estimate_cov(**options))
+
+with pytest.raises(ValueError, match="ranks have different patches"):
+    counted(s.catalog(patch_centers=grid(2) + 0.01 * comm.rank), comm=comm)
+
+
+def broken(*args):
+    raise OSError("the disk is gone")
+
+
+if comm.rank == 2:
+    ProductCounter.count = broken
+with pytest.raises(OSError, match="the disk is gone"):
+    counted(s.catalog(patch_centers=grid(3)), config=BINS, comm=comm)
+print("passed")

@@ -1,0 +1,73 @@
+import numpy as np
+import pytest
+from direct import Sample, counted, grid, measured
+from numpy.testing import assert_allclose
+from scipy.stats import binom
+
+import treecorr_pp as tpp
+from treecorr_pp.diagnostics import FALSE_ALARM_RATE, report, summarize
+
+
+def test_purity_completeness_and_effective_labels():
+    s = Sample(1, m=300, weighted=True)
+    summary, right = summarize(s.catalog()), s.w @ (s.noisy * s.truth)
+    assert_allclose(
+        [summary.purity, summary.completeness], [right / (s.w @ s.noisy), right / (s.w @ s.truth)]
+    )
+    assert summary.purity_error == 0
+    assert_allclose(summary.effective_labels, s.w.sum() ** 2 / (s.w @ s.w))
+    assert summary.wrong_labels == (s.noisy != s.truth).sum()
+
+
+def test_purity_follows_an_uneven_design():
+    s = Sample(2, n=20_000)
+    chance = np.where(s.truth_all == 1, 0.05, 0.3)
+    summary = summarize(
+        s.catalog(truth=s.labels(np.flatnonzero(s.rng.random(20_000) < chance)), label_prob=chance)
+    )
+    assert abs(summary.purity - s.truth_all[s.noisy == 1].mean()) < 3 * summary.purity_error < 0.03
+
+
+@pytest.mark.parametrize("centers", [None, grid(2), grid(8)])
+def test_a_deep_field_is_noticed_unless_declared(centers):
+    s = Sample(3, n=2000)
+    deep = np.abs(s.xy - 0.5).max(axis=1) < 0.1
+    summary = summarize(s.catalog(truth=s.labels(np.flatnonzero(deep)), patch_centers=centers))
+    assert "over the sky" in summary.warning
+    assert "WARNING" in str(summary)
+    truth = s.labels(np.flatnonzero(deep | ~np.isnan(s.truth)))
+    assert summarize(s.catalog(truth=truth, strata=deep, patch_centers=centers)).warning is None
+
+
+def test_labels_that_favor_the_selected_are_noticed():
+    s = Sample(4, n=2000)
+    truth = s.labels(np.flatnonzero(s.rng.random(2000) < 0.05 + 0.1 * s.noisy))
+    assert "over the noisy label" in summarize(s.catalog(truth=truth)).warning
+    assert summarize(s.catalog(truth=truth, label_prob=np.full(2000, 0.5))).warning
+
+
+@pytest.mark.parametrize("design", ["simple", "strata", "label_prob"])
+def test_p_values_of_sound_samples_are_uniform(design):
+    s, trials, p = Sample(5, n=600, soft=True), 150, []
+    chance = 0.05 + 0.2 * s.xy[:, 0] if design == "label_prob" else np.full(600, 0.1)
+    options = {"strata": {"strata": s.xy[:, 0] > 0.5}, "label_prob": {"label_prob": chance}}.get(design, {})
+    for _ in range(trials):
+        summary = summarize(s.catalog(truth=s.labels(np.flatnonzero(s.rng.random(600) < chance)), **options))
+        p.append([summary.p_position, summary.p_noisy])
+    for level in (FALSE_ALARM_RATE / 2, 0.2):
+        low, high = binom.interval(0.999, trials, level)
+        assert all(low <= count <= high for count in np.sum(np.array(p) <= level, axis=0))
+
+
+def test_report_gives_the_naive_estimate_and_a_verdict():
+    mock = tpp.simulate.flat(parents=400, sigma=0.01, flip=0.3, labeled=0.5, rng=6)
+    s, config = Sample(nrand=5000), {"min_sep": 0.005, "max_sep": 0.03, "nbins": 3, "bin_slop": 0}
+    result = report(measured(mock.catalog(), s.randoms(), config=config), mock.catalog())
+    naive = measured(tpp.PPCatalog(**mock.positions, w=mock.noisy), s.randoms(), config=config)
+    assert_allclose(result.naive, naive.xi)
+    assert result.significant.all() and "is significant" in str(result)
+    perfect = mock.catalog(noisy=mock.truth_all)
+    result = report(measured(perfect, s.randoms(), config=config), perfect)
+    assert not result.significant.any() and "poorly known" in str(result)
+    with pytest.raises(RuntimeError, match="calculateXi"):
+        report(counted(s.catalog()))
