@@ -3,7 +3,7 @@
 To first order an estimate is a sum of one influence for each labeled object, so its variance is that of a
 sample total. The counts hold those influences summed over random groups, and an analysis of variance turns
 the groups' scatter into the objects'. Pairs of residuals enter it twice, once for each member, so their
-variance is taken off once.
+variance is taken off twice, and a steadier estimate of it is put back once.
 """
 
 from collections.abc import Mapping, Sequence
@@ -14,8 +14,10 @@ import numpy as np
 from scipy import sparse
 
 from .._counting.bridge import terms_of
-from .._counting.terms import Terms
+from .._counting.terms import WEIGHT, Terms
 from .._typing import Array
+
+_PRIOR_PAIRS = 5
 
 
 @dataclass(frozen=True)
@@ -25,8 +27,9 @@ class Influence:
     groups: Array
     #: Each group's contribution to each estimate.
     values: Array
-    #: For each estimate, the variance that the groups count twice.
+    #: For each estimate, the variance from pairs of residuals that the groups hold, and its best estimate.
     excess: Array
+    pairs: Array
 
     def _deviations(self) -> Array:
         """Rows whose sums of squares and products estimate the covariance, before the excess."""
@@ -50,20 +53,21 @@ class Influence:
 
     def variance(self) -> Array:
         squares = (self._deviations() ** 2).sum(axis=0) if len(self.groups) else 0 * self.excess
-        return np.maximum(squares - self.excess, squares / 2)
+        return np.maximum(squares - self.excess, 0) + self.pairs
 
     def cov(self, projection: Array | None = None) -> Array:
         """The covariance of the estimates, or of ``projection @ estimates``."""
         rows = self._deviations() if len(self.groups) else self.values
         if projection is None:
-            squares, excess = rows.T @ rows, np.diag(self.excess)
+            excess, pairs = np.diag(self.excess), np.diag(self.pairs)
         else:
             rows = rows @ projection.T
-            squares, excess = rows.T @ rows, (projection * self.excess) @ projection.T
-        # Noise in the excess may not push a variance below half, nor any eigenvalue below zero.
-        scale = np.sqrt(np.maximum(squares.diagonal() - excess.diagonal(), squares.diagonal() / 2))
+            excess, pairs = ((projection * part) @ projection.T for part in (self.excess, self.pairs))
+        linear = rows.T @ rows - excess
+        # Noise in the excess may not push the linear part, nor any eigenvalue, below zero.
+        scale = np.sqrt(np.maximum(linear.diagonal(), 0) + pairs.diagonal())
         inverse = np.divide(1, scale, out=np.zeros(len(scale)), where=scale > 0)
-        correlation = (squares - excess) * np.outer(inverse, inverse)
+        correlation = (linear + pairs) * np.outer(inverse, inverse)
         np.fill_diagonal(correlation, 1)
         values, vectors = np.linalg.eigh(correlation)
         root = vectors * np.sqrt(np.maximum(values, 0))
@@ -78,9 +82,25 @@ def _sum_by(labels: Array, rows: Array) -> Array:
 def joined(parts: Sequence[Influence]) -> Influence:
     """The influences on several vectors of estimates, laid end to end."""
     values = sparse.block_diag([part.values for part in parts]).toarray()
-    return Influence(
-        np.concatenate([p.groups for p in parts]), values, np.concatenate([p.excess for p in parts])
+    groups, excess, pairs = (
+        np.concatenate([getattr(p, k) for p in parts]) for k in ("groups", "excess", "pairs")
     )
+    return Influence(groups, values, excess, pairs)
+
+
+def _steadied(terms: Terms) -> Array:
+    """The variance from pairs of residuals, shrunk in bins with few of them to what the catalog predicts.
+
+    The prediction has residuals cluster like the noisy selection, and is worth `_PRIOR_PAIRS` pairs.
+    """
+    u, q1, q2 = (np.prod([side.pieces[name].sum() for side in terms.sides]) for name in ("u", "q1", "q2"))
+    if not (u > 0 and q1 > 0 and terms.labeled):
+        return terms.pair_variance
+    # A catalog crossed with itself meets each pair twice.
+    twice = terms.sides[0].correction == terms.sides[1].correction and terms.totals["uu"].sum() > 0.75 * u
+    predicted = (1 + twice) * np.abs(terms.counts["uu"][WEIGHT].sum(axis=0)) * q1 / u
+    prior = _PRIOR_PAIRS * (1 + twice) ** 2 * q2 / q1
+    return predicted * (terms.pair_variance + prior) / (predicted + prior)
 
 
 def of_count(terms: Terms) -> Influence:
@@ -89,14 +109,17 @@ def of_count(terms: Terms) -> Influence:
     (weight,), tot = terms.sums(nsums=1)
     changes = terms.influence.sum(axis=1)
     values = (changes[:, :-1] - np.outer(changes[:, -1], weight / tot)) / tot
-    return Influence(terms.groups, values, terms.pair_variance / tot**2 * terms.labeled)
+    return Influence(terms.groups, values, 2 * terms.pair_variance / tot**2, _steadied(terms) / tot**2)
 
 
 def combined(parts: Sequence[tuple[Any, Influence]]) -> Influence:
     """The influences on a sum of counts, each with a factor for every bin."""
     groups = np.concatenate([part.groups for _, part in parts])
     values = np.vstack([factor * part.values for factor, part in parts])
-    return Influence(groups, values, np.sum([factor**2 * part.excess for factor, part in parts], axis=0))
+    excess, pairs = np.sum(
+        [factor**2 * np.array([part.excess, part.pairs]) for factor, part in parts], axis=0
+    )
+    return Influence(groups, values, excess, pairs)
 
 
 def of_xi(dd: Any, partners: Mapping[str, Any]) -> Influence:

@@ -1,6 +1,7 @@
 """Separations and bins, for the counts that visit every pair."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -23,9 +24,39 @@ class Binning:
     second: str | None = None
     nsecond: int = 1
     top: float = 1.0
-    #: Pair weights at increasing values of 1 - cos(angle), linear between them and 1 outside.
+    #: Pair weights at increasing squared separations in `projected`, linear between them and 1 outside.
     angular: tuple[Array, Array] | None = None
+    #: Whether the positions lie in a plane, which like a box is seen along z.
+    flat: bool = False
+
+    @property
+    def parallel(self) -> bool:
+        return self.flat or any(self.period)
+
+    @property
+    def depth(self) -> float:
+        """How far along the line of sight a pair can reach beyond its binned separation."""
+        if self.separation != "perpendicular":
+            return 0.0
+        return min(max(np.abs(self.rpar)), self.top if self.second == "pi" else np.inf)
 
     @property
     def size(self) -> int:
         return (len(self.edges) - 1) * self.nsecond
+
+
+def projected(xyz: Array, parallel: bool) -> Array:
+    """Positions as the telescope sees them: on the plane z = 0, or on the unit sphere."""
+    return xyz * [1, 1, 0] if parallel else xyz / np.linalg.norm(xyz, axis=1, keepdims=True)
+
+
+def chord(angle: Any) -> Any:
+    return 2 * np.sin(np.minimum(angle, np.pi) / 2)
+
+
+def wrapped(xyz: Array, period: Any) -> Array:
+    """Positions moved into [0, period) along each axis that has one."""
+    if not any(period):
+        return xyz
+    length = np.where(period, period, 1)
+    return np.where(period, xyz % length % length, xyz)  # once can round up to the period itself

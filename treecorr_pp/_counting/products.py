@@ -16,8 +16,9 @@ from . import bridge
 from .terms import GROUP, MODULUS, NPAIRS, PIECE, PLAIN, WEIGHT, checksum
 from .weights import identities, row_hashes, weights_of
 
-#: About this many groups per catalog: the noise they add to a standard deviation is 1/sqrt(2 * 256).
-NGROUPS = 256
+#: The groups of a catalog with no patches. G groups add 1/sqrt(2G) of noise to a standard deviation, and each
+#: is counted against every neighboring patch, so their total falls to two a patch at a hundred patches.
+NGROUPS = 1024
 
 
 class Tree(NamedTuple):
@@ -53,6 +54,9 @@ class Patch:
         piece["content"] = checksum(content[x.w != 0])
         piece["n"], piece["m"] = np.count_nonzero(x.w), x.labeled.sum()
         piece["w"], piece["u"], piece["v"] = x.w.sum(), x.u.sum(), 0 if x.truth is None else x.v.sum()
+        if x.truth is not None and x.factor is None:
+            variance = x.unsampled * x.v**2
+            piece["q1"], piece["q2"] = variance.sum(), variance @ variance
         piece["extent"] = bridge.extent(self.cat)
         return piece
 
@@ -111,7 +115,7 @@ class Patch:
         npatch = 1 if bridge.patch_number(self.cat) is None else self.cat.npatch
         for stratum in np.unique(strata):
             cell = rows[strata == stratum]
-            count = min(len(cell), max(2, NGROUPS * len(cell) // (len(rows) * npatch)))
+            count = min(len(cell), max(2, int(NGROUPS * len(cell) / len(rows) / npatch**1.35)))
             members += [(int(stratum), k, cell[k::count]) for k in range(count)]
         return members
 

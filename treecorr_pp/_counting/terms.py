@@ -21,7 +21,7 @@ MODULUS = 2**52
 
 #: A row for each catalog or patch that was counted. docs/files.md describes the fields.
 PIECE = np.dtype(
-    [(name, "f8") for name in ("id", "parent", "content", "patch", "n", "m", "w", "u", "v")]
+    [(name, "f8") for name in ("id", "parent", "content", "patch", "n", "m", "w", "u", "v", "q1", "q2")]
     + [("extent", "f8", 4), ("center", "f8", 3)]
 )
 
@@ -156,6 +156,7 @@ class Terms:
             totals={"uu": self.totals["uu"]},
             groups=self.groups[:0],
             influence=self.influence[:0],
+            pair_variance=0 * self.pair_variance,
         )
 
     def fixed(self) -> "Terms":
@@ -175,6 +176,8 @@ class Terms:
                 pair_variance = pair_variance * a * (a - 1)
                 pieces = sides[k].pieces.copy()
                 pieces["v"] *= a
+                pieces["q1"] *= a * (a - 1)
+                pieces["q2"] *= (a * (a - 1)) ** 2
                 sides[k] = Side(FIXED, pieces)
         return replace(
             self,

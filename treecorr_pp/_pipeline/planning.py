@@ -1,7 +1,7 @@
 """Forecasting the label noise of a larger spectroscopic sample from a pilot."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from scipy.optimize import brentq
 from .._core.analysis import Analysis
 from .._core.catalog import PPCatalog
 from .._core.designs import strata_of, stratum_name
+from .._core.label_noise import Influence
 from .._counting.terms import MODULUS
 from .._typing import Array, PathLike
 from . import plots
@@ -126,15 +127,13 @@ def _fit(analysis: Analysis, cat: Any, dd: Any) -> _Model:
             "No noisy label in the pilot is wrong, so there is no noise to scale. Use a larger pilot."
         )
     # The pilot's own pairs of residuals are in its influences twice.
-    twice = 2 * np.outer(power * (a - 1), influence.excess) / (power @ (a - 1) or 1)
+    twice = np.outer(power * (a - 1), influence.excess) / (power @ (a - 1) or 1)
     groups = influence.groups.copy()
     groups["unsampled"] = 1
     linear, means = np.zeros((2, len(n), dd.xi.size))
     for h in range(len(n)):
         mine = groups["stratum"] == (x.parent + h) % MODULUS
-        squares = replace(
-            influence, groups=groups[mine], values=influence.values[mine], excess=0 * influence.excess
-        )
+        squares = Influence(groups[mine], influence.values[mine], 0 * influence.excess, 0 * influence.pairs)
         linear[h] = np.maximum(squares.variance() / a[h] - twice[h] / max(a[h] - 1, 1e-9), 0)
         means[h] = influence.values[mine].sum(axis=0) / n[h]
     between = n @ (means - n @ means / n.sum()) ** 2
