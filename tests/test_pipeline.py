@@ -63,6 +63,9 @@ def test_cross_natural_and_separate_randoms():
     for options, partners in (({}, {"dr": dr}), ({"nn_statistic": "simple"}, {})):
         result = tpp.wtheta(a.catalog(), a.randoms(), BINS, rr_randoms=b.randoms(), **options)
         assert_allclose(result.xi, dd.calculateXi(rr=rr, **partners)[0], atol=1e-6)
+        assert_allclose(tpp.wtheta(a.catalog(), a.randoms(), BINS, rr=rr, **options).xi, result.xi)
+    with pytest.raises(ValueError, match="different binning"):
+        tpp.wtheta(a.oracle(), a.randoms(), BINS, rr=rr, max_sep=0.5)
 
 
 def test_objects_outside_the_footprint_are_cut_and_counted(mock):

@@ -29,7 +29,9 @@ _NO_EFFECT_ON_COUNTS = {"var_method", "cross_patch_weight", "num_bootstrap", "pr
 _NO_EFFECT_ON_COUNTS |= {"verbose", "log_file", "output_dots", "num_threads"}
 #: The options of `Analysis`, which a config may hold too.
 OPTIONS: dict[str, Any] = {
-    **dict.fromkeys(("footprint", "nrandoms", "rr_randoms", "npatch", "patch_centers", "cache_dir", "comm")),
+    **dict.fromkeys(
+        ("footprint", "nrandoms", "rr_randoms", "rr", "npatch", "patch_centers", "cache_dir", "comm")
+    ),
     **{"low_mem": False, "patch_method": "global", "nn_statistic": "compensated", "progress": None, "rng": 0},
     **{"kmeans_init": "tree", "kmeans_alt": False},
 }
@@ -60,6 +62,7 @@ class Analysis:
         self._process = {key: given[key] for key in ("comm", "low_mem", "patch_method")}
         self._progress = {"delay": 2, "disable": None if given["progress"] is None else not given["progress"]}
         self.cache_dir: PathLike | None = given["cache_dir"]
+        self._given_rr = given["rr"]
         self._made: dict[Any, tuple[Any, PPNNCorrelation]] = {}
         self._arrange(cats, randoms, given)
 
@@ -89,6 +92,10 @@ class Analysis:
             raise ValueError(
                 "nbins and bin_size must be positive, and so must min_sep for Log bins."
             ) from None
+        if given["rr"] is not None:
+            if given["rr_randoms"] is not None or not isinstance(given["rr"], bridge.NN):
+                raise TypeError("rr must be a counted NNCorrelation, and takes the place of rr_randoms.")
+            checks.check_same_bins(blank, given["rr"], "The config and rr")
         low, high = bridge.rpar_range(blank)
         self.symmetric = low == -high and blank.bin_type != "TwoD" and blank.config["metric"] != "Rlens"
 
@@ -196,6 +203,10 @@ class Analysis:
             if two is not None:
                 order = (two, self.randoms[0]) if folded else (self.randoms[0], two)
                 counts["rd"] = self.count("DR", *order, **changes)
+        if self._given_rr is not None:
+            counts["rr"] = self.cls._adopt(self._given_rr)
+            checks.check_counts_match(counts["dd"], {"rr": counts["rr"]})
+            return counts
         both = self.rr_randoms[:1] if folded else [self.rr_randoms[0], self.rr_randoms[-1]]
         return counts | {"rr": self.count("RR", *both, **changes)}
 

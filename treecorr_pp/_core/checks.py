@@ -101,8 +101,7 @@ def _check_catalogs(dd: Terms, counts: Mapping[str, Terms]) -> None:
         )
 
 
-def _check_places(dd: Terms, other: Terms, name: str) -> None:
-    what = f"DD and {name.upper()}"
+def _check_places(dd: Terms, other: Terms, what: str) -> None:
     if 1 in dd.shape or 1 in other.shape:
         return
     if len(other.sides[0].pieces):
@@ -120,6 +119,18 @@ def _check_places(dd: Terms, other: Terms, name: str) -> None:
         )
 
 
+def check_counts_match(dd: Any, partners: Mapping[str, Any]) -> None:
+    """Refuse counts whose bins or patches are not those of DD."""
+    mine = bridge.terms_of(dd)
+    for name, count in partners.items():
+        terms, what = bridge.terms_of(count), f"DD and {name.upper()}"
+        check_same_bins(dd, count, what)
+        if mine.shape == terms.shape:
+            _check_places(mine, terms, what)
+        if not np.isin(terms.groups["cell"], mine.groups["cell"]).all():
+            raise ValueError(f"{what} split the data into different patches. Use one catalog for both.")
+
+
 def check_estimate(dd: Any, partners: Mapping[str, Any]) -> None:
     """Refuse an estimate whose counts differ in correction, normalization, bins or patches."""
     for name, count in partners.items():
@@ -130,14 +141,6 @@ def check_estimate(dd: Any, partners: Mapping[str, Any]) -> None:
             )
     if not any(getattr(count, "_corrected", False) for count in (dd, *partners.values())):
         return
-    mine, counts = bridge.terms_of(dd), {name: bridge.terms_of(count) for name, count in partners.items()}
-    _check_catalogs(mine, counts)
-    check_total(mine)
-    for name, terms in counts.items():
-        check_same_bins(dd, partners[name], f"DD and {name.upper()}")
-        if mine.shape == terms.shape:
-            _check_places(mine, terms, name)
-        if not np.isin(terms.groups["cell"], mine.groups["cell"]).all():
-            raise ValueError(
-                f"DD and {name.upper()} split the data into different patches. Use one catalog for both."
-            )
+    _check_catalogs(bridge.terms_of(dd), {name: bridge.terms_of(count) for name, count in partners.items()})
+    check_total(bridge.terms_of(dd))
+    check_counts_match(dd, partners)

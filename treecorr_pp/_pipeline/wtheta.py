@@ -67,6 +67,8 @@ def wtheta(
         How many to draw from a footprint. The default is five for each object, and at least 50,000.
     rr_randoms : catalog or int
         Separate randoms for RR, or how many to draw for it.
+    rr : NNCorrelation
+        An RR that was already counted, on the same bins and patches.
     footprint : Footprint
         Cuts both the data and a catalog of randoms.
     cache_dir : path
