@@ -1,0 +1,293 @@
+"""A labeling campaign: its queue, its answers and its file."""
+
+import operator
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._core.catalog import PPCatalog
+from .._counting import bridge
+from .._io.atomic import check_writable
+from .._io.values import as_numbers
+from .._typing import Array, PathLike, Seed
+from . import _store
+from ._estimate import FILLED_LABELS, FILLED_PAIRS, Estimate, Quantity, of_pairs, of_xi, unknown
+from ._methods import METHODS, SCORE_FLOOR, Powered
+from ._plot import plot_progress
+from ._sample import Sample
+
+_UNANSWERED, _SKIPPED = -1, 2
+
+
+class Campaign:
+    """Says which objects to label next, and estimates the clustering of the targets from the labels so far.
+
+    Parameters
+    ----------
+    catalog : treecorr.Catalog
+        Every detected object. Its weights are honored; any labels in it are not used.
+    scores : array
+        In [0, 1]: the classifier's probability that each object is a target. There is one for each object of
+        the catalog or, for a `PPCatalog`, one for each row of its input. All rows here index `scores`.
+    config : dict
+        TreeCorr's options for the bins and metric. Any may be a keyword argument instead.
+    method : {"powered", "importance", "uniform"}
+        How objects are chosen and pairs estimated; see docs/active.md.
+    rng : int or Generator, optional
+        Draws the queue, once.
+    randoms : catalog or Footprint, optional
+        Adds w(θ) to each estimate. Objects outside a footprint are left out.
+    nrandoms : int, optional
+        How many to draw from a footprint. The default is five for each object, and at least 50,000.
+    path : path, optional
+        A file that is written after every answer. If it exists, the campaign resumes from it.
+    """
+
+    def __init__(
+        self,
+        catalog: Any,
+        scores: ArrayLike,
+        config: Mapping[str, Any] | None = None,
+        method: str = "powered",
+        rng: Seed = None,
+        *,
+        randoms: Any = None,
+        nrandoms: int | None = None,
+        path: PathLike | None = None,
+        **kwargs: Any,
+    ) -> None:
+        if method not in METHODS:
+            raise ValueError(f"method must be one of {', '.join(METHODS)}, not {method!r}.")
+        for key in kwargs.keys() - bridge.CORRELATION_KEYS:
+            raise TypeError(f"Invalid parameter {key}.")
+        seed = int(np.random.default_rng(rng).integers(2**63))
+        if path is not None:
+            check_writable(path := Path(path).expanduser())
+            if path.exists():
+                saved = _store.read(path)
+                if saved.method != method:
+                    raise ValueError(f"{path} was begun with method {saved.method!r}. Keep to that one.")
+                if rng is not None and saved.seed != seed:
+                    raise ValueError(
+                        f"{path} was begun with another seed. Leave rng or seed out to resume it."
+                    )
+                seed = saved.seed
+        self._sample = sample = Sample(catalog, scores, {**(config or {}), **kwargs}, randoms, nrandoms)
+        bits = np.random.PCG64(seed)  # unlike a Generator's numbers, its bits are the same in every NumPy
+        self._method = METHODS[method](
+            sample.neighbors, sample.w, sample.scores, lambda n: ((bits.random_raw(n) >> 12) + 0.5) / 2**52
+        )
+        self._queue = sample.rows[self._method.queue]
+        self._place = np.full(sample.nrows, -1)
+        self._place[self._queue] = np.arange(len(self._queue))
+        self._answers = np.full(len(self._queue), _UNANSWERED)
+        edges = [sample.neighbors.binning.edges] * (method == "importance")
+        self._saved = _store.State(method, seed, sample.digest(self._queue, *edges), {})
+        self._file: Path | None = None
+        self._notes = [f"{sample.outside:,} objects outside the footprint were cut."] * (sample.outside > 0)
+        if sample.outside > len(self._queue):
+            warnings.warn(f"{self._notes[0]} That is most of them: check the mask.", stacklevel=2)
+        if method == "importance" and (low := int((sample.scores < SCORE_FLOOR).sum())):
+            self._notes.append(f"{low:,} scores below {SCORE_FLOOR} were raised to that floor.")
+            if not sample.scores.all():
+                warnings.warn(f"{self._notes[-1]} Scores of zero would bias the estimate.", stacklevel=2)
+        if path is not None:
+            self.save(path)
+
+    @property
+    def labels(self) -> Array:
+        """For each row its answer, 1 or 0; NaN if it has none or was skipped."""
+        labels = np.full(len(self._place), np.nan)
+        labels[self._queue] = np.where(np.isin(self._answers, (0, 1)), self._answers, np.nan)
+        return labels
+
+    @property
+    def skipped(self) -> Array:
+        """The rows that were skipped and still have no label, in the order of the queue."""
+        return self._queue[self._answers == _SKIPPED]
+
+    def suggest(self, k: int = 1) -> Array:
+        """The next k rows to label, or as many as are left. They stay the same until they are answered."""
+        if operator.index(k) < 0:
+            raise ValueError(f"k must not be negative, but is {k}.")
+        return self._queue[self._answers == _UNANSWERED][:k]
+
+    def record(self, rows: ArrayLike, labels: ArrayLike) -> None:
+        """Record that each row is a target (1 or True) or not (0 or False). This replaces an earlier answer."""
+        rows, values = self._checked(rows), np.atleast_1d(as_numbers(labels, "labels"))
+        if values.shape != rows.shape:
+            raise ValueError(f"There are {len(rows)} rows, but labels has shape {values.shape}.")
+        for i in np.flatnonzero(~np.isin(values, (0, 1)))[:1]:
+            raise ValueError(
+                f"The label of row {rows[i]} is {values[i]}. It must be 0 or 1; use skip if you cannot tell."
+            )
+        answers = dict(zip(rows.tolist(), values.astype(int).tolist()))
+        for row in (row for row, label in zip(rows.tolist(), values) if answers[row] != label):
+            raise ValueError(f"Row {row} is given twice, with different labels.")
+        self._answer(answers)
+
+    def skip(self, rows: ArrayLike) -> None:
+        """Record that the class of each row cannot be told. Estimates warn and widen until it gets a label."""
+        self._answer(dict.fromkeys(self._checked(rows).tolist()))
+
+    def _checked(self, given: ArrayLike) -> Array:
+        rows = np.atleast_1d(given)
+        if rows.ndim != 1 or (rows.size and rows.dtype.kind not in "iu"):
+            raise TypeError(f"rows must be a list of integers, not {rows.dtype} of shape {rows.shape}.")
+        for row in rows[(rows < 0) | (rows >= len(self._place))][:1]:
+            raise ValueError(f"There is no row {row}: rows run from 0 to {len(self._place) - 1}.")
+        rows = rows.astype(int)
+        for row in rows[self._place[rows] < 0][:1]:
+            raise ValueError(f"Row {row} is not in the campaign: it has no weight, or was cut.")
+        return rows
+
+    def _answer(self, answers: Mapping[int, int | None], path: Path | None = None) -> None:
+        """Add answers, to the file first. Any that another process has put there are kept."""
+        state, path = self._saved, path or self._file
+        if path is not None and path.exists():
+            found = _store.read(path)
+            if replace(found, answers={}) != replace(state, answers={}):
+                raise ValueError(
+                    f"{path} belongs to another campaign: the objects, weights, scores, footprint or seed differ "
+                    '(or, for "importance", the bins). Restore them, or choose another file.'
+                )
+            self._checked(list(found.answers))
+            answers = found.answers | dict(answers)
+        state = replace(state, answers=state.answers | dict(answers))
+        if path is not None:
+            _store.write(path, state)
+        self._saved = state
+        self._answers[self._place[list(answers)]] = [_SKIPPED if x is None else x for x in answers.values()]
+
+    def save(self, path: PathLike) -> None:
+        """Write the campaign to `path`, now and after every answer. Another campaign's file is refused."""
+        path = Path(path).expanduser().absolute()
+        self._answer({} if path == self._file else self._saved.answers, path)
+        self._file = path
+
+    def _head(self) -> tuple[int, list[str]]:
+        """How many objects are answered without a gap, and a note on any answers beyond it."""
+        gaps = np.append(self._answers == _UNANSWERED, True)
+        k = int(np.argmax(gaps))
+        if not (waiting := np.flatnonzero(~gaps[k:])).size:
+            return k, []
+        return k, [
+            f"{len(waiting):,} answers are out of order and not used yet: they wait for "
+            f"{waiting[-1] + 1 - len(waiting):,} objects before them in the queue, which are suggested next."
+        ]
+
+    def _measure(self, labels: Array, level: float, variance: str | None) -> dict[str, Quantity]:
+        sample, method = self._sample, self._method
+        makers = {"pairs": of_pairs} | ({} if sample.randoms is None else {"xi": of_xi})
+        if len(labels) < method.least:
+            return dict.fromkeys(makers, unknown(len(labels), len(sample.possible)))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            totals = method.totals(labels)
+            if len(labels) < method.least_for_variance:
+                totals = replace(totals, variance=totals.variance * np.nan)
+            elif variance == "delta":
+                totals = replace(totals, variance=method.delta_variance(labels))
+            return {name: make(totals, sample, level) for name, make in makers.items()}
+
+    def estimate(
+        self, level: float = 0.95, *, nlabels: int | None = None, variance: str | None = None
+    ) -> Estimate:
+        """Estimate from the answers at the head of the queue, up to the first object that has none.
+
+        Parameters
+        ----------
+        level : float
+            The confidence level of the intervals.
+        nlabels : int, optional
+            Use only this many, to see an earlier estimate.
+        variance : {"delta"}, optional
+            For "importance": give the pair counts the variance of the paper's section 5.2, in place of the
+            variance of the residuals.
+        """
+        if not 0 < level < 1:
+            raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
+        if variance is not None and (variance, self._saved.method) != ("delta", "importance"):
+            raise ValueError('variance can only be "delta", and only with method="importance".')
+        k, alarms = self._head()
+        if nlabels is not None:
+            if not 0 <= operator.index(nlabels) <= k:
+                raise ValueError(
+                    f"nlabels must be from 0 to {k}, the number answered in order, not {nlabels}."
+                )
+            k, alarms = nlabels, []
+        sample, method, answers = self._sample, self._method, self._answers[:k]
+        skipped = answers == _SKIPPED
+        found = self._measure(np.where(skipped, sample.scores[method.queue[:k]], answers), level, variance)
+        if skipped.any():
+            alarms.append(
+                f"{skipped.sum():,} skipped objects count with their scores, which can bias the estimate. "
+                "The intervals span all of them being targets, and none. Label them to remove this."
+            )
+            extremes = [self._measure(np.where(skipped, y, answers), level, variance) for y in (0.0, 1.0)]
+            for name, quantity in found.items():
+                ends = np.vstack([case[name].interval for case in (found, *extremes)])
+                found[name] = replace(quantity, interval=np.array([ends.min(axis=0), ends.max(axis=0)]))
+        for alarm in alarms:
+            warnings.warn(alarm, stacklevel=2)
+        early = [f"Intervals need {method.least_for_variance} labels."] * (k < method.least_for_variance)
+        pairs, xi, empty = found["pairs"], found.get("xi"), sample.possible == 0
+        expected = pairs.value * (k / sample.w.sum()) ** 2
+        filled = (k >= FILLED_LABELS) & (expected >= FILLED_PAIRS) & np.isfinite(pairs.precision)
+        return Estimate(
+            theta=sample.corr.rnom.copy(),
+            pairs=pairs.value,
+            pairs_variance=pairs.variance,
+            pairs_interval=pairs.interval,
+            xi=None if xi is None else xi.value,
+            xi_variance=None if xi is None else xi.variance,
+            xi_interval=None if xi is None else xi.interval,
+            empty=empty,
+            filled=~empty & (filled | (k == method.n)),
+            nlabels=k,
+            level=level,
+            notes=(*alarms, *early, *self._notes),
+            _quantities=found,
+            _method=method,
+        )
+
+    def catalog(self) -> PPCatalog:
+        """The objects with their labels and label design, for `wtheta` and its cosmic variance.
+
+        The scores are its noisy labels. For "importance" it has the labels of the random order only.
+        """
+        sample, method, (k, alarms) = self._sample, self._method, self._head()
+        used = method.sample(k)
+        if (self._answers[:k][used] == _SKIPPED).any():
+            raise ValueError("Skipped objects would bias the catalog. Label those in .skipped first.")
+        for alarm in alarms:
+            warnings.warn(alarm, stacklevel=2)
+        truth = np.full(method.n, np.nan)
+        truth[method.queue[:k][used]] = self._answers[:k][used]
+        options: dict[str, Any] = {"ra_units": "rad", "dec_units": "rad"} if "ra" in sample.positions else {}
+        if isinstance(method, Powered):
+            options["label_prob"] = method.chance(method.n, k)[np.argsort(method.queue)]
+        return PPCatalog(**sample.positions | options, w=sample.w, noisy=sample.scores, truth=truth)
+
+    def plot(self, ax: Any = None, *, bins: Any = None, of: str | None = None, level: float = 0.95) -> Any:
+        """Draw the estimate and its interval against the number of labels, and return the axes.
+
+        `bins` and `of` are as in `Estimate.labels_needed`; the default is up to four of the fullest bins.
+        """
+        last = self.estimate(level)
+        least = self._method.least_for_variance
+        if last.nlabels <= least:
+            raise ValueError(f"A plot needs more than {least} labels, and there are {last.nlabels}.")
+        sizes = np.unique(np.linspace(least, last.nlabels, 60).astype(int))
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)  # the last estimate has said it all
+            history = [self.estimate(level, nlabels=size) for size in sizes]
+        return plot_progress(ax, history, bins, of, self._sample.corr.sep_units)
+
+    def __repr__(self) -> str:
+        answered = (self._answers != _UNANSWERED).sum()
+        return f"<Campaign {self._saved.method!r}: {answered:,} of {len(self._queue):,} objects answered>"
