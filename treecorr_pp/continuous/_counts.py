@@ -1,0 +1,177 @@
+"""The numerator and denominator of an estimator in fine bins, with their resamples and noise."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from .._core import checks, label_noise
+from .._core.correlation import PPNNCorrelation
+from .._counting import bridge
+from .._counting.terms import Terms
+from .._typing import Array
+from . import _box
+from ._bins import Bins
+from ._scheme import Scheme
+
+#: For each estimator, the factors of DR and RR that are added to DD, and the count that divides them.
+ESTIMATORS = {
+    "landy-szalay": ({"dr": -2.0, "rr": 1.0}, "rr"),
+    "natural": ({"rr": -1.0}, "rr"),
+    "hewett": ({"dr": -1.0}, "rr"),
+    "davis-peebles": ({"dr": -1.0}, "dr"),
+}
+
+
+def _checked(dd: Any, partners: Mapping[str, Any]) -> PPNNCorrelation:
+    """`dd` as one of ours, after the checks of calculateXi. Even plain counts must have the same bins."""
+    for name, count in {"dd": dd, **partners}.items():
+        if not isinstance(count, bridge.NN):
+            raise TypeError(f"{name} must be an NNCorrelation, not {type(count).__name__}.")
+        Bins.of(count)
+        if count.tot == 0:
+            raise ValueError(f"{name} has tot=0. Call its process first.")
+        checks.check_same_bins(dd, count, f"DD and {name.upper()}")
+    dd = PPNNCorrelation._adopt(dd)
+    # The checks expect an RR, and find no fault in an empty one.
+    empty = PPNNCorrelation(dd.config, normalization=dd.normalization, logger=dd.logger)
+    checks.check_estimate(dd, {"rr": empty, **partners})
+    if dd._corrected and not dd._finished:
+        checks.check_sample(bridge.terms_of(dd))
+    if len(dd.results):
+        checks.check_patch_numbers(dd, partners)
+    return dd
+
+
+def _mean_weight(corr: Any) -> float:
+    mean = corr.weight.sum() / corr.npairs.sum() if corr.npairs.sum() else 0
+    return mean if mean > 0 else 1.0
+
+
+def _formula(estimator: str | None, given: list[str]) -> tuple[dict[str, float], dict[str, float]]:
+    """The factor of each given count in the numerator and in the denominator."""
+    crosses = [name for name in given if name != "rr"]
+    estimator = estimator or ("landy-szalay" if crosses else "natural")
+    if estimator not in ESTIMATORS:
+        raise ValueError(f"estimator must be one of {', '.join(ESTIMATORS)}, not {estimator!r}.")
+    above, below = ESTIMATORS[estimator]
+    needed = {*above, below}
+    if not given:  # in a box they are all the same
+        return {"dd": 1.0, "rr": -1.0}, {"rr": 1.0}
+    if needed != {"rr" if name == "rr" else "dr" for name in given}:
+        raise TypeError(
+            f"The {estimator} estimator takes {' and '.join(sorted(needed))}, but was given "
+            f"{' and '.join(given)}. (rd may join or replace dr; a periodic box needs none of them.)"
+        )
+
+    def spread(factors: Mapping[str, float]) -> dict[str, float]:
+        shared = {name: factors["dr"] / len(crosses) for name in crosses if "dr" in factors}
+        return shared | {name: factor for name, factor in factors.items() if name != "dr"}
+
+    return spread({"dd": 1.0, **above}), spread({below: 1.0})
+
+
+class Counts:
+    """Checked counts, each divided by its total. `estimate` describes the arguments.
+
+    Attributes
+    ----------
+    excess, pairs : (bins,) arrays
+        The estimator's numerator and denominator.
+    resampled : two (resamples, bins) arrays
+        The same in each resample.
+    """
+
+    def __init__(
+        self,
+        dd: Any,
+        *,
+        rr: Any = None,
+        dr: Any = None,
+        rd: Any = None,
+        estimator: str | None = None,
+        box: Any = None,
+        **options: Any,
+    ) -> None:
+        partners = {name: count for name, count in (("rr", rr), ("dr", dr), ("rd", rd)) if count is not None}
+        self._formula = _formula(estimator, list(partners))
+        dd = _checked(dd, partners)
+        counts, self.bins = {"dd": dd, **partners}, Bins.of(dd)
+        terms = {name: bridge.terms_of(count) for name, count in counts.items()}
+        whole = {name: count.weight / count.tot for name, count in counts.items()}
+        if not partners:
+            whole["rr"] = _box.shells(dd, self.bins)
+        elif box is not None:
+            raise TypeError("box takes the place of rr and dr; pass it or them.")
+        self.excess, self.pairs = self._combined(whole)
+
+        default = None
+        if not partners:
+            jackknife = (options.get("var_method") or dd.var_method) in ("shot", "jackknife")
+            default = "match" if box is not None and jackknife else "mean"
+        self.scheme = Scheme.of(dd, terms["dd"], terms.values(), default_weight=default, **options)
+        if not self.scheme.resamples:
+            if box is not None:
+                raise ValueError("box is only for a covariance from patches; leave it out.")
+            self._set_noise(counts, terms)
+        elif partners:
+            self._resample(terms)
+        else:
+            self._resample_box(dd, terms["dd"], box)
+
+    def _combined(self, counts: Mapping[str, Array]) -> tuple[Array, Array]:
+        above, below = (
+            np.sum([f * counts[name] for name, f in part.items()], axis=0) for part in self._formula
+        )
+        return above, below
+
+    def _set_noise(self, counts: Mapping[str, Any], terms: Mapping[str, Terms]) -> None:
+        """TreeCorr's shot noise, as the variance of `excess` over `pairs`, and the labels' influence on both."""
+        dd, (above, _) = counts["dd"], self._formula
+        per_pair = sum(abs(above.get(name, 1)) * _mean_weight(c) / c.tot for name, c in counts.items())
+        self.shot = per_pair**2 * dd.tot / _mean_weight(dd)
+        self.influences = []
+        if terms["dd"].labeled:
+            each = {name: label_noise.of_count(t) for name, t in terms.items()}
+            for part in self._formula:
+                self.influences.append(label_noise.combined([(part.get(k, 0.0), x) for k, x in each.items()]))
+
+    def _resample(self, terms: Mapping[str, Terms]) -> None:
+        sums = {name: self.scheme.sums(t) for name, t in terms.items()}
+        mine, tot = terms["dd"], sums["dd"][1]
+        if "rr" in terms and not terms["rr"].patched:
+            # As in TreeCorr, the pairs expected in a part of the survey then go as its area.
+            kept = [np.sqrt(np.maximum(mine.own_totals(r) * r.own, 0)).sum() for r in self.scheme.resamples]
+            tot[:] = mine.sums(nsums=1)[1] * np.array(kept) / np.sqrt(np.maximum(mine.own_totals(), 0)).sum()
+        self.resampled = self._combined({name: weight / t[:, None] for name, (weight, t) in sums.items()})
+        self.sizes = self.resampled[1].sum(axis=1) * tot
+
+    def _resample_box(self, dd: Any, terms: Terms, box: Any) -> None:
+        _box.check_weights(self.scheme, terms, box is not None)
+        weight, tot = self.scheme.sums(terms if box is None else terms.fixed())
+        if box is None:
+            warnings.warn(
+                "With analytic randoms and no catalog, patches overstate the error of the smooth part of xi, "
+                "often many times. Pass the counted catalog as box=cat, or use var_method='shot'.",
+                stacklevel=4,
+            )
+            dr = rr = np.ones_like(weight)
+        else:
+            cats = list(box) if isinstance(box, (tuple, list)) else [box]
+            dr, rr = _box.resampled(dd, terms, self.bins, self.scheme, cats)
+        self.resampled = weight / tot[:, None] + (rr - 2 * dr) * self.pairs, rr * self.pairs
+        self.sizes = self.resampled[1].sum(axis=1) * tot
+
+    def cov(self, func: Callable[[Array, Array], Array], slopes: Callable[[], tuple[Array, Array]]) -> Array:
+        """The covariance of some estimates.
+
+        `func` gives them from stacks of `excess` and `pairs`, and `slopes` their derivatives by both.
+        """
+        if self.scheme.resamples:
+            return self.scheme.cov(func(*self.resampled), self.sizes)
+        by_excess, by_pairs = slopes()
+        cov = (by_excess * (self.shot * np.maximum(self.pairs, 0))) @ by_excess.T
+        if self.influences:
+            cov += label_noise.joined(self.influences).cov(np.hstack([by_excess, by_pairs]))
+        return cov

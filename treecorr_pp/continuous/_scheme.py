@@ -1,0 +1,91 @@
+"""A choice of patch resampling, applied to whole arrays of fine bins."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._core.analysis import _BEST_WEIGHTS
+from .._counting.resampling import PatchMatrix, Resample, check_scheme, resample
+from .._counting.terms import WEIGHT, Terms
+from .._typing import Array, Seed
+
+_METHODS = ("shot", "jackknife", "sample", "bootstrap", "marked_bootstrap")
+#: How many resamples share one matrix product.
+_BLOCK = 128
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """One of TreeCorr's variance methods, with its resamples drawn. "shot" has none."""
+
+    method: str
+    cross_patch_weight: str
+    resamples: list[Resample]
+
+    @classmethod
+    def of(
+        cls,
+        dd: Any,
+        terms: Terms,
+        partners: Iterable[Terms] = (),
+        *,
+        var_method: str | None = None,
+        cross_patch_weight: str | None = None,
+        num_bootstrap: int | None = None,
+        rng: Seed = 0,
+        default_weight: str | None = None,
+    ) -> "Scheme":
+        """The scheme asked for, or else that of `dd`, or else the best that its patches allow."""
+        method = var_method or ("jackknife" if dd.var_method == "shot" and terms.patched else dd.var_method)
+        if method not in _METHODS:
+            raise ValueError(f"var_method must be one of {', '.join(_METHODS)}, not {method!r}.")
+        if num_bootstrap is not None and ("bootstrap" not in method or num_bootstrap < 2):
+            raise ValueError("num_bootstrap must be at least 2, and needs a bootstrap as var_method.")
+        if method == "shot":
+            if cross_patch_weight is not None:
+                raise ValueError("cross_patch_weight needs patches, and a var_method other than 'shot'.")
+            return cls(method, "", [])
+        if not terms.patched:
+            raise ValueError(f"var_method={method!r} needs patches; count catalogs that have them.")
+        if method == dd.var_method or (var_method is None and dd.cross_patch_weight):
+            cross_patch_weight = cross_patch_weight or dd.cross_patch_weight or default_weight or "simple"
+        weight = cross_patch_weight or default_weight or _BEST_WEIGHTS.get(method, "simple")
+        check_scheme(method, weight)
+        npatch = max(terms.shape)
+        chosen: Iterable[Any] = range(npatch)
+        if "bootstrap" in method:
+            chosen = np.random.default_rng(rng).choice(npatch, (num_bootstrap or dd.num_bootstrap, npatch))
+        visited = np.any([t.visited for t in (terms, *partners) if t.shape == terms.shape], axis=0)
+        return cls(method, weight, [resample(method, weight, k, visited) for k in chosen])
+
+    def sums(self, terms: Terms) -> tuple[Array, Array]:
+        """A count in every resample, as (resamples, bins), and its totals."""
+        if not terms.patched:
+            (weight,), tot = terms.sums(nsums=1)
+            return np.tile(weight, (len(self.resamples), 1)), np.full(len(self.resamples), tot)
+        matrices = {name: PatchMatrix(total) for name, total in terms.totals.items()}
+        weights, totals = [], []
+        for start in range(0, len(self.resamples), _BLOCK):
+            block = self.resamples[start : start + _BLOCK]
+            times = np.array([one.of_pairs(terms.pairs, terms.shape) for one in block])
+            scales = [terms.scales(one) for one in block]
+            parts = [
+                np.c_[[s[name] for s in scales]] * (times @ c[WEIGHT]) for name, c in terms.counts.items()
+            ]
+            weights.append(np.sum(parts, axis=0))
+            totals += [sum(s[k] * m.total(one) for k, m in matrices.items()) for s, one in zip(scales, block)]
+        if min(totals) <= 0:
+            raise ValueError(
+                f"Some {self.method} resamples hold no objects, or no true ones. Use fewer patches, "
+                "or var_method='jackknife'."
+            )
+        return np.vstack(weights), np.array(totals)
+
+    def cov(self, values: Array, sizes: Array) -> Array:
+        """The covariance from `values` in each resample. "sample" weights them by their `sizes`."""
+        n, deviations = len(values), values - values.mean(axis=0)
+        if self.method == "sample":
+            deviations = deviations * np.sqrt(sizes / sizes.sum())[:, None]
+        return deviations.T @ deviations * (1 - 1 / n if self.method == "jackknife" else 1 / (n - 1))
