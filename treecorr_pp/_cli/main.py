@@ -11,10 +11,10 @@ from typing import Any
 from .._counting.parallel import rank_of
 from .._io.table import require
 from .._version import __version__
-from . import demo, plan, run
+from . import demo, label, plan, run
 
 #: Each module has add_arguments(parser) and run(args), and a docstring for the help.
-_COMMANDS: dict[str, Any] = {"run": run, "plan": plan, "demo": demo}
+_COMMANDS: dict[str, Any] = {"run": run, "plan": plan, "label": label, "demo": demo}
 _MPI_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
 
 

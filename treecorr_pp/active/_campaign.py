@@ -156,8 +156,8 @@ class Campaign:
                     f"{path} belongs to another campaign: the objects, weights, scores, footprint or seed differ "
                     '(or, for "importance", the bins). Restore them, or choose another file.'
                 )
-            self._checked(list(found.answers))
             answers = found.answers | dict(answers)
+        self._checked(list(answers))
         state = replace(state, answers=state.answers | dict(answers))
         if path is not None:
             _store.write(path, state)
@@ -177,8 +177,8 @@ class Campaign:
         if not (waiting := np.flatnonzero(~gaps[k:])).size:
             return k, []
         return k, [
-            f"{len(waiting):,} answers are out of order and not used yet: they wait for "
-            f"{waiting[-1] + 1 - len(waiting):,} objects before them in the queue, which are suggested next."
+            f"Answers out of order ({len(waiting):,}) are not used yet. They wait for the unanswered objects "
+            f"before them in the queue ({waiting[-1] + 1 - len(waiting):,}), which are suggested next."
         ]
 
     def _measure(self, labels: Array, level: float, variance: str | None) -> dict[str, Quantity]:
@@ -219,13 +219,13 @@ class Campaign:
                 raise ValueError(
                     f"nlabels must be from 0 to {k}, the number answered in order, not {nlabels}."
                 )
-            k, alarms = nlabels, []
+            k, alarms = int(nlabels), []
         sample, method, answers = self._sample, self._method, self._answers[:k]
         skipped = answers == _SKIPPED
         found = self._measure(np.where(skipped, sample.scores[method.queue[:k]], answers), level, variance)
         if skipped.any():
             alarms.append(
-                f"{skipped.sum():,} skipped objects count with their scores, which can bias the estimate. "
+                f"Skipped objects ({skipped.sum():,}) count with their scores, which can bias the estimate. "
                 "The intervals span all of them being targets, and none. Label them to remove this."
             )
             extremes = [self._measure(np.where(skipped, y, answers), level, variance) for y in (0.0, 1.0)]

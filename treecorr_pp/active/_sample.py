@@ -43,6 +43,8 @@ class Sample:
             raise TypeError(f"catalog must be a treecorr.Catalog, not {type(catalog).__name__}.")
         if not isinstance(randoms, treecorr.Catalog | Footprint | None):
             raise TypeError(f"randoms must be a catalog or a Footprint, not {type(randoms).__name__}.")
+        if getattr(randoms, "truth", None) is not None:
+            raise ValueError("The randoms have labels. Pass the data first, and the randoms as randoms=.")
         if nrandoms is not None and not isinstance(randoms, Footprint):
             raise ValueError("nrandoms needs a Footprint to draw them from.")
         scores = as_numbers(scores, "scores")
