@@ -28,19 +28,20 @@ def periods(dd: Any) -> Array:
 
 
 def shells(dd: Any, bins: Bins) -> Array:
-    """The share of all pairs in each bin, for uniform points."""
+    """The share of all pairs at each node, for uniform points."""
     if dd.metric != "Periodic":
         raise TypeError("rr is required, except in a periodic box (metric='Periodic'), where it is analytic.")
-    sides, edges = periods(dd), bins.edges * bridge.sep_unit(dd)
+    sides, r = periods(dd), bins.nodes * bins.unit
     if (
-        edges[-1] > sides.min() / 2 * (1 + ROUNDING)
+        bins.span[1] * bins.unit > sides.min() / 2 * (1 + ROUNDING)
         or min(map(abs, bridge.rpar_range(dd))) < sys.float_info.max
     ):
         raise ValueError(
             f"Analytic randoms need max_sep within half the box ({sides.min() / 2:g}), and no min_rpar or "
             "max_rpar. Change these, or count rr and dr."
         )
-    return np.diff(edges ** len(sides)) * np.pi * (4 / 3 if len(sides) == 3 else 1) / sides.prod()
+    surface = 4 * np.pi * r**2 if len(sides) == 3 else 2 * np.pi * r
+    return surface * np.tile(bins.widths * bins.unit / 2, 2) / sides.prod()
 
 
 def check_weights(scheme: Scheme, terms: Terms, has_catalog: bool) -> None:
@@ -62,7 +63,7 @@ class _Grid:
     """Fourier transforms on a grid over the box, and their products averaged over directions."""
 
     def __init__(self, sides: Array, npatch: int, r: Array) -> None:
-        cell = (sides.prod() / max(npatch, 27)) ** (1 / len(sides)) / _CELLS[len(sides)]
+        cell = (sides.prod() / max(npatch, 3 ** len(sides))) ** (1 / len(sides)) / _CELLS[len(sides)]
         self.sides, self.shape = sides, [2 * int(np.ceil(side / cell / 2)) for side in sides]
         axes = [*map(fft.fftfreq, self.shape[:-1]), fft.rfftfreq(self.shape[-1])]
         cycles = np.array(np.meshgrid(*axes, indexing="ij")).reshape(len(sides), -1)
@@ -121,7 +122,7 @@ def _shares(cats: list[Any], terms: Terms) -> list[Array]:
 def resampled(dd: Any, terms: Terms, bins: Bins, scheme: Scheme, cats: list[Any]) -> tuple[Array, Array]:
     """The normalized DR (averaged over `cats`) and RR of every resample, relative to `shells`."""
     npatch, shares = terms.shape[0], _shares(cats, terms)
-    grid = _Grid(periods(dd), npatch, bins.points() * bridge.sep_unit(dd))
+    grid = _Grid(periods(dd), npatch, bins.nodes * bins.unit)
     edge = np.array([one.first for one in scheme.resamples])
     within = np.array([one.own for one in scheme.resamples]) - 2 * edge
     labels = _volume_patches(cats[0], grid)

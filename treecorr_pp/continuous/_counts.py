@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,10 @@ import numpy as np
 from .._core import checks, label_noise
 from .._core.correlation import PPNNCorrelation
 from .._counting import bridge
-from .._counting.terms import Terms
+from .._counting.terms import WEIGHT, Terms
 from .._typing import Array
 from . import _box
-from ._bins import Bins
+from ._bins import Bins, by_bin
 from ._scheme import Scheme
 
 #: For each estimator, the factors of DR and RR that are added to DD, and the count that divides them.
@@ -22,6 +23,8 @@ ESTIMATORS = {
     "hewett": ({"dr": -1.0}, "rr"),
     "davis-peebles": ({"dr": -1.0}, "dr"),
 }
+#: The variance from pairs of residuals is judged over bins as wide as this many would be.
+_COARSE_BINS = 10
 
 
 def _checked(dd: Any, partners: Mapping[str, Any]) -> PPNNCorrelation:
@@ -44,9 +47,36 @@ def _checked(dd: Any, partners: Mapping[str, Any]) -> PPNNCorrelation:
     return dd
 
 
+def _whole_terms(name: str, corr: Any) -> Terms:
+    terms = bridge.terms_of(corr)
+    (weight,), tot = terms.sums(nsums=1)
+    if abs(tot / corr.tot - 1) > 1e-3 or np.abs(weight - corr.weight).sum() > 1e-3 * np.abs(weight).sum():
+        raise ValueError(
+            f"The patches of {name} do not add up to its weight and tot, as after TreeCorr's += or an edit. "
+            "Count it in one call, or with PPNNCorrelation."
+        )
+    return terms
+
+
+def normalized(terms: Terms) -> Array:
+    (weight,), tot = terms.sums(nsums=1)
+    return weight / tot
+
+
 def _mean_weight(corr: Any) -> float:
     mean = corr.weight.sum() / corr.npairs.sum() if corr.npairs.sum() else 0
     return mean if mean > 0 else 1.0
+
+
+def _influence(terms: Terms) -> label_noise.Influence:
+    """The labels' influence on a count. One fine bin holds too few pairs of residuals, so neighbors help."""
+    terms = terms.fixed()
+    known = np.abs(terms.counts["uu"][WEIGHT].sum(axis=0))
+    window = np.ones(max(1, len(known) // _COARSE_BINS))
+    nearby, variance = (np.convolve(x, window, "same") for x in (known, terms.pair_variance))
+    pairs = label_noise._steadied(replace(terms, counts={"uu": nearby[None, None]}, pair_variance=variance))
+    pairs = pairs * np.divide(known, nearby, out=np.zeros(len(known)), where=nearby > 0)
+    return replace(label_noise.of_count(terms), pairs=pairs / terms.sums(nsums=1)[1] ** 2)
 
 
 def _formula(estimator: str | None, given: list[str]) -> tuple[dict[str, float], dict[str, float]]:
@@ -77,9 +107,9 @@ class Counts:
 
     Attributes
     ----------
-    excess, pairs : (bins,) arrays
+    excess, pairs : (nodes,) arrays
         The estimator's numerator and denominator.
-    resampled : two (resamples, bins) arrays
+    resampled : two (resamples, nodes) arrays
         The same in each resample.
     """
 
@@ -98,8 +128,9 @@ class Counts:
         self._formula = _formula(estimator, list(partners))
         dd = _checked(dd, partners)
         counts, self.bins = {"dd": dd, **partners}, Bins.of(dd)
-        terms = {name: bridge.terms_of(count) for name, count in counts.items()}
-        whole = {name: count.weight / count.tot for name, count in counts.items()}
+        binned = {name: _whole_terms(name, count) for name, count in counts.items()}
+        terms = {name: self.bins.at_nodes(t) for name, t in binned.items()}
+        whole = {name: normalized(t) for name, t in terms.items()}
         if not partners:
             whole["rr"] = _box.shells(dd, self.bins)
         elif box is not None:
@@ -114,7 +145,7 @@ class Counts:
         if not self.scheme.resamples:
             if box is not None:
                 raise ValueError("box is only for a covariance from patches; leave it out.")
-            self._set_noise(counts, terms)
+            self._set_noise(counts, binned)
         elif partners:
             self._resample(terms)
         else:
@@ -133,7 +164,7 @@ class Counts:
         self.shot = per_pair**2 * dd.tot / _mean_weight(dd)
         self.influences = []
         if terms["dd"].labeled:
-            each = {name: label_noise.of_count(t) for name, t in terms.items()}
+            each = {name: _influence(t) for name, t in terms.items()}
             for part in self._formula:
                 self.influences.append(label_noise.combined([(part.get(k, 0.0), x) for k, x in each.items()]))
 
@@ -171,7 +202,7 @@ class Counts:
         if self.scheme.resamples:
             return self.scheme.cov(func(*self.resampled), self.sizes)
         by_excess, by_pairs = slopes()
-        cov = (by_excess * (self.shot * np.maximum(self.pairs, 0))) @ by_excess.T
+        cov = (by_excess * (self.shot * np.tile(np.maximum(by_bin(self.pairs), 0), 2))) @ by_excess.T
         if self.influences:
-            cov += label_noise.joined(self.influences).cov(np.hstack([by_excess, by_pairs]))
+            cov += label_noise.joined(self.influences).cov(np.hstack([by_bin(by_excess), by_bin(by_pairs)]))
         return cov

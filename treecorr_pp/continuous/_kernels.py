@@ -49,7 +49,7 @@ class KernelEstimate(Curve):
         return np.log(r) if self.log else r
 
     def _window(self, r: Array) -> Array:
-        offsets = self._axis(self._bins.points()) - self._axis(r)[:, None]
+        offsets = self._axis(self._bins.nodes) - self._axis(r)[:, None]
         return _KERNELS[self.kernel][0](offsets / self.bandwidth)
 
     @staticmethod

@@ -16,8 +16,8 @@ from .._counting.weights import weights_of
 from .._io.values import as_numbers
 from .._typing import Array, Seed
 from ._bases import Basis, evaluate
-from ._bins import Bins, check_regular, solve
-from ._counts import Counts
+from ._bins import Bins, by_bin, check_regular, solve
+from ._counts import Counts, normalized
 from ._solve import SPARSE_RESAMPLE, BasisEstimate, Solution, tensors
 
 #: The most functions of one property. The counts grow as the fourth power of their number.
@@ -139,7 +139,9 @@ class PropertyCounts:
             if key not in made:
                 made[key] = cls(config)
                 one, two = (side._weighted(*end) for side, end in zip(self._sides, key))
-                made[key].process(one, two, corr_only=True)
+                made[key].process(one, two)
+                # The shot noise needs the mean weight of a pair without its factors.
+                made[key].npairs[:] = made[key].weight / made[key]._state["meanww"]
             return made[key]
 
         self._components = list(product(*(range(side._size) for side in self._sides)))
@@ -166,7 +168,8 @@ class PropertyCounts:
         options |= {"num_bootstrap": num_bootstrap, "rng": int(np.random.default_rng(rng).integers(2**63))}
         parts = [Counts(**counts, **options) for counts in self._excess]
         bins, scheme, size = parts[0].bins, parts[0].scheme, len(parts)
-        pairs = np.reshape([rr.weight / rr.tot for rr in self._pairs], (size, size, -1))
+        terms = {id(rr): bins.at_nodes(bridge.terms_of(rr)) for rr in self._pairs}
+        pairs = np.reshape([normalized(terms[id(rr)]) for rr in self._pairs], (size, size, -1))
         values = bins.design(basis, np.trace(pairs))
 
         def system(pairs: Array, advice: str = "") -> Array:
@@ -178,7 +181,7 @@ class PropertyCounts:
         by_excess = solve(tensor, np.kron(np.eye(size), values.T))
         amplitudes = by_excess @ np.concatenate([part.excess for part in parts])
         if scheme.resamples:
-            sums = {id(rr): scheme.sums(bridge.terms_of(rr)) for rr in self._pairs}
+            sums = {key: scheme.sums(t) for key, t in terms.items()}
             rows = []
             for k in range(len(scheme.resamples)):
                 kept = np.reshape(
@@ -194,8 +197,9 @@ class PropertyCounts:
             )
             if parts[0].influences:
                 influence = label_noise.joined([part.influences[0] for part in parts])
+                by_bins = np.hstack([by_bin(block) for block in np.hsplit(by_excess, size)])
                 # What the groups count twice is not known between two weightings, so it stays in.
-                cov += replace(influence, excess=0 * influence.excess).cov(by_excess)
+                cov += replace(influence, excess=0 * influence.excess, pairs=0 * influence.pairs).cov(by_bins)
         first, second = self._sides
         amplitudes = amplitudes.reshape(first._size, second._size, -1)
         solution = Solution(amplitudes, cov, float(np.linalg.cond(tensor)), scheme.method)

@@ -61,7 +61,7 @@ class Scheme:
         return cls(method, weight, [resample(method, weight, k, visited) for k in chosen])
 
     def sums(self, terms: Terms) -> tuple[Array, Array]:
-        """A count in every resample, as (resamples, bins), and its totals."""
+        """A count in every resample, as (resamples, nodes), and its totals."""
         if not terms.patched:
             (weight,), tot = terms.sums(nsums=1)
             return np.tile(weight, (len(self.resamples), 1)), np.full(len(self.resamples), tot)

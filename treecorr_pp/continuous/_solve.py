@@ -56,7 +56,7 @@ class BasisEstimate(Curve):
 
 
 def tensors(values: Array, pairs: Array) -> Array:
-    """The sum of f f^T over the pairs in bins, for any stack of `pairs`."""
+    """The sum of f f^T over the pairs at the nodes, for any stack of `pairs`."""
     rows = [(values.T * row) @ values for row in pairs.reshape(-1, len(values))]
     return np.reshape(rows, (*pairs.shape[:-1], values.shape[1], values.shape[1]))
 
