@@ -1,16 +1,19 @@
 """Error, bias and interval coverage of the three labeling methods, with simulated answers.
 
-python benchmarks/active_accuracy.py [--legus FILE] [--trials 1000] [--fraction 0.2] [--stopping]
+python benchmarks/active_accuracy.py [--legus FILE] [--trials 2000] [--fraction 0.2] [--delta | --stopping]
 
 FILE has the columns ra, dec, score and truth. Without it the study is of a mock like NGC 4449.
 """
 
 import argparse
+from unittest.mock import patch
 
 import numpy as np
 import treecorr
 
 from treecorr_pp.active import Campaign, _estimate
+from treecorr_pp.active._neighbors import Neighbors
+from treecorr_pp.active._sample import Sample
 
 METHODS = ("uniform", "importance", "powered")
 
@@ -38,16 +41,28 @@ def legus(path):
     return cat, table["score"], table["truth"], config, treecorr.Catalog(**box, **units)
 
 
+class Remembering(Neighbors):
+    """Keeps the sums over the whole catalog, which are the same in every trial."""
+
+    kept = {}
+
+    def around(self, centers, xyz, values):
+        if not isinstance(centers, slice):
+            return super().around(centers, xyz, values)
+        if (key := xyz.tobytes() + values.tobytes()) not in self.kept:
+            self.kept[key] = super().around(centers, xyz, values)
+        return self.kept[key]
+
+
 class Study:
     def __init__(self, cat, scores, truth, config, randoms):
-        self.arguments, self.truth, self.randoms, self.whole = (cat, scores, config), truth, randoms, None
-        self.whole = self.campaign("uniform", 0, len(truth))
-        self.exact = self.whole.estimate()
+        self.truth, self.sample = truth, Sample(cat, scores, config, randoms, None)
+        self.sample.neighbors = Remembering(**vars(self.sample.neighbors))
+        self.exact = self.campaign("uniform", 0, len(truth)).estimate()
 
     def campaign(self, method, seed, k):
-        campaign = Campaign(*self.arguments, method, seed, randoms=self.randoms)
-        if self.whole is not None:  # the counts of the randoms are the same in every trial
-            campaign._sample.random_fractions = self.whole._sample.random_fractions
+        with patch("treecorr_pp.active._campaign.Sample", lambda *_: self.sample):
+            campaign = Campaign(None, None, None, method, seed)
         self.answer(campaign, k)
         return campaign
 
@@ -71,9 +86,8 @@ def span(values, digits=1):
 def accuracy(study, k, trials, delta):
     filled, exact = study.filled(k), study.exact
     print(f"{k} labels, {trials} trials. True pairs {exact.pairs.round().astype(int)}; {filled.sum()} filled")
-    for method in METHODS:
-        campaigns = [study.campaign(method, seed, k) for seed in range(trials)]
-        estimates = [campaign.estimate() for campaign in campaigns]
+    for method in ["importance"] if delta else METHODS:
+        estimates = [study.campaign(method, seed, k).estimate() for seed in range(trials)]
         pairs, xi = np.array([e.pairs for e in estimates]), np.array([e.xi for e in estimates])
         bias = (pairs.mean(axis=0) - exact.pairs) / pairs.std(axis=0) * np.sqrt(trials)
         print(
@@ -84,8 +98,8 @@ def accuracy(study, k, trials, delta):
             f"in the others: pairs {span(study.coverage(estimates, 'pairs')[~filled])}\n"
             f"  bias of w over its scatter: {span(((xi.mean(axis=0) - exact.xi) / xi.std(axis=0))[filled], 2)}"
         )
-        if method == "importance" and delta:
-            others = [campaign.estimate(variance="delta") for campaign in campaigns]
+        if delta:
+            others = [study.campaign(method, seed, k).estimate(variance="delta") for seed in range(trials)]
             for name, some in (("residual", estimates), ("delta", others)):
                 variance = np.array([e.pairs_variance for e in some])[:, filled]
                 print(
@@ -120,9 +134,9 @@ def stopping(study, k, trials, target=0.15):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--legus", metavar="FILE")
-    parser.add_argument("--trials", type=int, default=1000)
+    parser.add_argument("--trials", type=int, default=2000)
     parser.add_argument("--fraction", type=float, default=0.2)
-    parser.add_argument("--delta", action="store_true", help="also study the variance of section 5.2")
+    parser.add_argument("--delta", action="store_true", help="study the variance of section 5.2")
     parser.add_argument("--stopping", action="store_true", help="study stopping at a precision")
     args = parser.parse_args()
     study = Study(*(legus(args.legus) if args.legus else galaxy()))

@@ -92,6 +92,8 @@ class Campaign:
         self._notes = [f"{sample.outside:,} objects outside the footprint were cut."] * (sample.outside > 0)
         if sample.outside > len(self._queue):
             warnings.warn(f"{self._notes[0]} That is most of them: check the mask.", stacklevel=2)
+        if not sample.possible.any():
+            warnings.warn("No two objects lie in any bin: check the separations and units.", stacklevel=2)
         if method == "importance" and (low := int((sample.scores < SCORE_FLOOR).sum())):
             self._notes.append(f"{low:,} scores below {SCORE_FLOOR} were raised to that floor.")
             if not sample.scores.all():

@@ -82,6 +82,7 @@ def of_xi(totals: Totals, sample: Sample, level: float) -> Quantity:
     influence = (
         (totals.influence - dd * count * on_count) / tot - 2 * (on_cross - dr * on_count) / count
     ) / rr
+    influence /= (1 - totals.leverage[:, None]) ** 2  # as a jackknife would find it
     excess = totals.excess * np.clip(1 - dd, 0, 1) / (tot * rr) ** 2
     total = (influence**2).sum(axis=0)
     variance = np.where(np.isnan(totals.variance) & (sample.possible > 0), np.nan, total - excess)

@@ -33,6 +33,8 @@ class Totals:
     excess: Array
     #: Takes a number for each object and column; gives the targets' weighted sums, and the influences on them.
     linear: Callable[[Array], tuple[Array, Array]]
+    #: Each label's share in the sample's own estimate of the number of targets, where w(θ) divides by that.
+    leverage: Array
 
 
 class Uniform:
@@ -77,6 +79,7 @@ class Uniform:
             influence=self._expanded(degree * (self.n - 1) / (k - 1), self.sample(k))[1],
             excess=squares * ((1 - k / self.n) / both) ** 2,
             linear=lambda x: self._expanded(t[:, None] * x[rows], self.sample(k)),
+            leverage=t / t.sum(),
         )
 
 
@@ -116,28 +119,28 @@ class Importance(Uniform):
     def sample(self, k: int) -> Array:
         return self.rank[self.queue[:k]] < self._drawn(k)
 
-    def _subsets(self, k: int) -> Array:
-        """The (k, bins) flags of the objects in each bin's subset."""
-        inside = np.repeat(self.sample(k)[:, None], len(self.g_total), axis=1)
-        place = {member: i for i, member in enumerate(self.queue[: self.head].tolist())}
-        for b, pair in self.starts.items():
-            inside[[place[member] for member, _ in pair], b] = True
-        return inside
-
     def totals(self, labels: Array) -> Totals:
         k = len(labels)
-        rows, drawn, inside = self.queue[:k], self.sample(k), self._subsets(k)
+        rows, drawn = self.queue[:k], self.sample(k)
         t, g = self.w[rows] * labels, self.g[rows]
         series = np.array([t, g, t * t, t * g, g * g])
-        near = self.running(series * drawn).copy()
-        for b, pair in self.starts.items():
+        near = self.running(series * drawn)
+        degrees = near[:2] * (series[:2] * drawn)[:, :, None]
+        size = np.full(len(self.g_total), drawn.sum())
+        sums = ((series * drawn)[:, None] @ near)[:, 0] / 2
+        for b, pair in self.starts.items():  # add the members of each first pair that were not drawn again
+            added = np.zeros(k, bool)
             for member, linked in pair:
                 if not drawn[i := np.argmax(rows == member)]:
-                    near[:, :, b] += series[:, i, None] * linked[rows]
-        degrees = near * series[:, :, None] * inside
-        f, predicted, ff, fg, gg = degrees.sum(axis=1) / 2
+                    partners = np.flatnonzero(linked[rows] & (drawn | added))
+                    products, added[i] = series[:, i, None] * series[:, partners], True
+                    degrees[:, partners, b] += products[:2]
+                    degrees[:, i, b] += products[:2].sum(axis=1)
+                    sums[:, b] += products.sum(axis=1)
+                    size[b] += 1
+        f, predicted, ff, fg, gg = sums
         inverse = np.divide(1, predicted, out=np.zeros(len(f)), where=self.g_total > 0)
-        ratio, scale, size = f * inverse, self.g_total * inverse, inside.sum(axis=0)
+        ratio, scale = f * inverse, self.g_total * inverse
         # To first order the error is that of the subset estimator on the residual pairs, f − ratio × g.
         residual, squares = degrees[0] - ratio * degrees[1], ff - 2 * ratio * fg + ratio**2 * gg
         variance = subset_variance(self.n, size, residual, squares)
@@ -153,11 +156,15 @@ class Importance(Uniform):
             influence=scale * residual * np.sqrt(1 - size / self.n),
             excess=squares * (scale * (1 - size / self.n)) ** 2,
             linear=linear,
+            leverage=g * drawn / (drawn @ g),
         )
 
     def delta_variance(self, labels: Array) -> Array:
         """The variance estimate of the paper's section 5.2."""
-        rows, inside = self.queue[: len(labels)], self._subsets(len(labels))
+        rows = self.queue[: len(labels)]
+        inside = np.repeat(self.sample(len(rows))[:, None], len(self.g_total), axis=1)
+        for b, pair in self.starts.items():
+            inside[:, b] |= np.isin(rows, [member for member, _ in pair])
         return delta_variance(self.neighbors, self.g, self.g_degree, rows, self.w[rows] * labels, inside)
 
 
@@ -194,6 +201,7 @@ class Powered(Uniform):
             influence=influence,
             excess=excess,
             linear=lambda x: (self.u @ x + (v / chance) @ x[rows], spread[:, None] * x[rows]),
+            leverage=np.zeros(k),
         )
 
 
