@@ -10,6 +10,7 @@ from scipy.special import chdtrc
 from .._counting import bridge
 from .._counting.loop import check_same_patches
 from .._counting.terms import PLAIN, POOLED, Terms
+from .._typing import Array
 
 
 def check_sample(terms: Terms) -> None:
@@ -30,6 +31,36 @@ def check_sample(terms: Terms) -> None:
                     "differ, which biases the result. Join them into one catalog with strata.",
                     stacklevel=3,
                 )
+
+
+def _bin_range(corr: Any, chosen: Array) -> str:
+    low, high = corr.left_edges.ravel()[chosen].min(), corr.right_edges.ravel()[chosen].max()
+    return f"{chosen.sum()} of {chosen.size} bins, between {low:.4g} and {high:.4g} {corr.sep_units}".strip()
+
+
+def report_lost_pairs(corr: Any) -> None:
+    """Warn of pairs whose probability, by the bits, is zero."""
+    notes, messages = corr._terms.notes if corr._terms else {}, []
+    dropped, seen, unseen, blind = (notes.get(k, np.zeros(1)) for k in ("dropped", "seen", "unseen", "blind"))
+    if dropped.any():
+        messages.append(
+            f"{dropped.sum():.0f} observed pairs share no bit, so their probability is zero and they are left "
+            f"out of {_bin_range(corr, dropped > 0)}. If the observed run is not one of the bits, "
+            "use noffset=1 and add 1 to nrealizations."
+        )
+    if (share := unseen / np.maximum(seen + unseen, 1)).max() > 0.01:
+        messages.append(
+            f"Up to {share.max():.0%} of the pairs are labeled together in no run of label_bits, in "
+            f"{_bin_range(corr, share > 0.01)}. Their label errors are not corrected in full. Raise min_sep "
+            "above the collision radius, or use more realizations."
+        )
+    if blind.any():
+        messages.append(
+            f"Close pairs are never observed, so no weight can correct {_bin_range(corr, blind > 0)}; "
+            "see the attribute uninformative. Leave those bins out, or truncate multipoles with min_rp."
+        )
+    for message in messages:
+        warnings.warn(message, stacklevel=1)  # from one place, so that Python shows each once
 
 
 def check_total(terms: Terms) -> None:
@@ -133,6 +164,7 @@ def check_counts_match(dd: Any, partners: Mapping[str, Any]) -> None:
 
 def check_estimate(dd: Any, partners: Mapping[str, Any]) -> None:
     """Refuse an estimate whose counts differ in correction, normalization, bins or patches."""
+    report_lost_pairs(dd)
     for name, count in partners.items():
         if (theirs := getattr(count, "normalization", "treecorr")) != dd.normalization:
             raise ValueError(

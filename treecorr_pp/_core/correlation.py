@@ -11,7 +11,7 @@ from .._counting import bridge, loop
 from .._counting.parallel import gather, on_each, on_root, root_first
 from .._counting.products import ProductCounter
 from .._counting.resampling import Resample
-from .._counting.terms import Terms
+from .._counting.terms import WEIGHTED, Terms
 from .._typing import Array, PathLike
 from . import checks, label_noise, storage
 from .base_catalog import ExtendedCatalog
@@ -93,8 +93,8 @@ class PPNNCorrelation(bridge.CorrelationBase):
     def __eq__(self, other: object) -> bool:
         return isinstance(other, bridge.NN) and bridge.NN.__eq__(self._as_treecorr(keep=True), other)
 
-    def _counter(self, engine: bridge.Engine, cats: list[Any]) -> ProductCounter:
-        """The counter for sides like `cats`. Subclasses count other kinds of pair weight."""
+    def _counter(self, engine: bridge.Engine, job: loop.Job) -> ProductCounter:
+        """The counter for a job. Subclasses count other kinds of pair weight."""
         return ProductCounter(engine, self.normalization)
 
     def _count(
@@ -103,8 +103,8 @@ class PPNNCorrelation(bridge.CorrelationBase):
         cats = [source.cats[0] for source in sources]
         coords = on_each(comm, lambda: [cat.coords for cat in cats])
         self.logger.info("Starting process NN %s-correlations", "auto" if len(cats) == 1 else "cross")
-        counter = self._counter(bridge.Engine(self, *coords, **options), cats)
-        self._state = {"corr_only": options["corr_only"]}
+        counter = self._counter(bridge.Engine(self, *coords, **options), loop.Job(sources, comm, low_mem))
+        self._state = {"corr_only": counter.engine.corr_only}
         second = sources[1] if len(sources) > 1 else None
         return loop.count(counter, sources[0], second, comm=comm, low_mem=low_mem, progress=self._progress)
 
@@ -114,7 +114,10 @@ class PPNNCorrelation(bridge.CorrelationBase):
         self._terms = terms if empty else bridge.terms_of(self) + terms
         self.npatch1, self.npatch2 = self._terms.shape
         if all(len(side.pieces) for side in self._terms.sides):
-            means = [side.pieces["w"].sum() / side.pieces["n"].sum() for side in self._terms.sides]
+            means = [
+                side.pieces["u" if side.kind == WEIGHTED else "w"].sum() / side.pieces["n"].sum()
+                for side in self._terms.sides
+            ]
             self._state = {"meanww": means[0] * means[1]}
         if self._corrected:
             self._reset()
@@ -149,7 +152,7 @@ class PPNNCorrelation(bridge.CorrelationBase):
         cats = [source.cats[0] for source in sources]
         if patch_method == "global" or all(source.npatch == 1 for source in sources):
             self._add(self._count(sources, **options))
-        elif self.normalization == "treecorr" and not any(isinstance(cat, ExtendedCatalog) for cat in cats):
+        elif self._like_treecorr and not any(isinstance(cat, ExtendedCatalog) for cat in cats):
             plain = self._as_treecorr()
             plain.process(
                 *(source.cats for source in sources), patch_method="local", finalize=False, **options
@@ -200,6 +203,7 @@ class PPNNCorrelation(bridge.CorrelationBase):
         else:
             self._normalize()
         self._finished = True
+        checks.report_lost_pairs(self)
 
     def clear(self) -> None:
         """Forget all counts."""
@@ -326,15 +330,16 @@ class PPNNCorrelation(bridge.CorrelationBase):
         by patch unless `write_patch_results` is False. A plain one is written just as TreeCorr does.
         """
         options = {"rr": rr, "dr": dr, "rd": rd, "file_type": file_type, "precision": precision}
-        if self._corrected or self.normalization != "treecorr" or self.weight.shape != self._plain_shape:
+        if self._corrected or not self._like_treecorr:
             storage.write(self, file_name, patches=write_patch_results is not False, **options)
         else:
             options |= {"write_patch_results": bool(write_patch_results), "write_cov": write_cov}
             storage.write_plain(self, file_name, **options)
 
     @property
-    def _plain_shape(self) -> tuple[int, ...]:
-        return (self.nbins,) * (2 if self.bin_type == "TwoD" else 1)
+    def _like_treecorr(self) -> bool:
+        """Whether TreeCorr has this normalization and these bins."""
+        return self.normalization == "treecorr" and self.weight.ndim == (2 if self.bin_type == "TwoD" else 1)
 
     def read(self, file_name: PathLike, *, file_type: str | None = None) -> None:
         """Take the counts from a file of ours or of TreeCorr's, which must have this binning."""

@@ -3,7 +3,7 @@
 import math
 import os
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -99,7 +99,7 @@ class Inputs:
     def has(self, name: str) -> bool:
         return name in self.arrays or f"{name}_col" in self.options or f"{name}_eval" in self.options
 
-    def check(self, names: Iterable[str]) -> None:
+    def check(self, forms: Mapping[str, str]) -> None:
         """Refuse contradictory options and missing columns, before any rows are read."""
         joined = [key for key in JOIN_KEYS if key in self.options]
         if joined and "truth_file" not in joined:
@@ -110,14 +110,14 @@ class Inputs:
             raise TypeError("truth_file needs truth_col or truth_eval, to pick its labels.")
         if "patch_eval" in self.options:
             raise TypeError("patch_eval is not supported. Use patch_col or patch_centers.")
-        for name in names:
+        for name, form in forms.items():
             given = [key for key in (f"{name}_col", f"{name}_eval") if key in self.options]
             if name in self.arrays and given:
                 raise TypeError(f"Give either {name} or {given[0]}, not both.")
             if given and self.source is None and not (joined and name == "truth"):
                 raise TypeError(f"{given[0]} needs a file or table. With arrays, pass {name}=.")
             if given:
-                self._read(name, slice(0))
+                self._read(name, slice(0), form)
         if self.source is not None:
             for name in _CHECKED:
                 if f"{name}_col" in self.options:

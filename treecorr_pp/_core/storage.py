@@ -12,7 +12,7 @@ from .._counting.terms import GROUP, PIECE, Side, Terms
 from .._io.atomic import atomic
 from .._io.sections import Section, literal, output_type, read_sections, write_table
 from .._typing import Array, PathLike
-from .checks import check_same_bins
+from .checks import check_same_bins, report_lost_pairs
 
 FORMAT = 1
 _ATTRIBUTES = (*bridge.SUMS, "tot", "coords", "metric", "xi", "varxi")
@@ -147,7 +147,9 @@ def read_with_notes(
         raise OSError(f"{path} was written by {payload['class']}; read it with that class.") from None
     if into is not None:
         check_same_bins(into, corr, f"This correlation and {path}")
-    return restore(corr if into is None else into, payload), payload["notes"]
+    corr = restore(corr if into is None else into, payload)
+    report_lost_pairs(corr)
+    return corr, payload["notes"]
 
 
 def read(cls: Any, path: PathLike, file_type: str | None = None, **options: Any) -> Any:

@@ -19,8 +19,12 @@ class Bits:
         return replace(self, words=self.words[rows])
 
     @property
+    def popcount(self) -> Array:
+        return np.bitwise_count(self.words).sum(axis=1, dtype=int)
+
+    @property
     def probability(self) -> Array:
-        return (self.noffset + np.bitwise_count(self.words).sum(axis=1, dtype=int)) / self.nrealizations
+        return (self.noffset + self.popcount) / self.nrealizations
 
     @property
     def pair_weights(self) -> Array:
@@ -30,3 +34,8 @@ class Bits:
 
     def matches(self, other: "Bits") -> bool:
         return np.array_equal(self.pair_weights, other.pair_weights)
+
+
+def seen_in(bits: Bits, observed: Array) -> Bits:
+    """Bits by which a pair has a probability of zero only if no run holds it, the observed one included."""
+    return Bits(np.column_stack([bits.words, observed.astype(np.uint64)]), 1, 0)

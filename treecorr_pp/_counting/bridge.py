@@ -153,7 +153,7 @@ class Engine:
         steps = np.arange(c.nbins + 1) * c._bin_size
         edges = c._min_sep * np.exp(steps) if c.bin_type == "Log" else c._min_sep + steps
         period = c.xperiod, c.yperiod, c.zperiod if c.coords == "3d" else 0.0
-        return Binning(edges, kinds[c.metric], period, (low, high))
+        return Binning(edges, kinds[c.metric], period, (low, high), flat=c.coords == "flat")
 
 
 def rpar_range(corr: Any) -> tuple[float, float]:
@@ -407,6 +407,13 @@ class CorrelationBase(treecorr.NNCorrelation):
     def _reset(self) -> None:
         """Zero the sums and keep the terms."""
         self._clear()
+
+    def _add_axis(self, size: int) -> None:
+        """Split every bin in `size`, along a new last axis. TreeCorr's own counter cannot fill those."""
+        names = ("rnom", "logr", "left_edges", "right_edges")
+        for owner, name in [(self._ro, name) for name in names] + [(self, name) for name in SUMS]:
+            setattr(owner, name, np.repeat(getattr(owner, name)[:, None], size, axis=1))
+        self._ro._nbins *= size
 
     def _normalize(self) -> None:
         self._finalize()

@@ -2,9 +2,9 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -15,7 +15,7 @@ from . import bridge
 from .bits import Bits
 from .parallel import rank_of, spread
 from .products import Patch, ProductCounter
-from .terms import FIXED, PLAIN, POOLED, Side, Terms, check_one_kind
+from .terms import FIXED, PLAIN, POOLED, Side, Terms, check_one_kind, summed
 
 MAX_PATCHES = 4096
 MAX_BINS = 1_000_000
@@ -65,6 +65,27 @@ class Source:
     @classmethod
     def whole(cls, cat: Any) -> "Source":
         return cls([cat], [0], 1)
+
+
+class Job(NamedTuple):
+    """The one or two sides of a count, and how their patches are loaded."""
+
+    sources: list[Source]
+    comm: Any
+    low_mem: bool
+
+    def each(self, groups: Sequence[Sequence[Any]], work: Callable[..., Any]) -> list[Any]:
+        """`work(*cats)` for each group of catalogs, shared among the ranks."""
+
+        def share(mine: Sequence[Sequence[Any]]) -> list[Any]:
+            results = []
+            for cats in mine:
+                results.append(work(*cats))
+                for cat in cats if self.low_mem else ():
+                    cat.unload()
+            return results
+
+        return [result for part in spread(self.comm, groups, share) for result in part]
 
 
 @dataclass
@@ -120,6 +141,7 @@ class _Share:
     self_totals: dict[tuple[int, int], dict[str, float]] = field(default_factory=dict)
     influence: dict[tuple[int, int], Array] = field(default_factory=dict)
     pair_variance: Any = 0.0
+    notes: dict[str, Array] = field(default_factory=dict)
 
 
 def _side(source: Source, summaries: list[_Summary]) -> Side:
@@ -241,6 +263,7 @@ def count(
                 key = (last, j) if side else (0, i)
                 share.influence[key] = share.influence.get(key, 0) + influence
             share.pair_variance = share.pair_variance + result.pair_variance
+            share.notes = summed(share.notes, result.notes)
         return share
 
     shares = spread(comm, jobs, work)
@@ -310,4 +333,5 @@ def _assemble(
         groups=np.concatenate([summary.groups for mine in summaries for summary in mine]),
         influence=np.concatenate(influence),
         pair_variance=(1 + twice) * sum((share.pair_variance for share in shares), np.zeros(nbins)),
+        notes=summed(counter.notes, *(share.notes for share in shares)),
     )

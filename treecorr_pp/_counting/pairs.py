@@ -4,15 +4,19 @@ Points are sorted into columns over (x, y) and by z within each, so a point's ca
 are one contiguous run. Separations are float64, and memory is linear in the number of points.
 """
 
-from collections.abc import Callable, Sequence
+import os
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import lru_cache
+from itertools import product
 from typing import Any, NamedTuple
 
 import numba.extending
 import numpy as np
+from llvmlite import ir
 
 from .._typing import Array
-from .binning import Binning
+from .binning import Binning, chord, projected, wrapped
 from .bits import Bits
 
 #: The sum that follows the four of `terms`: the number of pairs whose probability is zero.
@@ -21,8 +25,10 @@ IMPOSSIBLE = 4
 # The top bits of a float64 are close to its logarithm. They index a table of first guesses at the bin.
 _SHIFT = 42
 _OCTAVES = 80
+_TINY = 1e-300
 
 _intrinsic: Any = numba.extending.intrinsic
+_jit: Any = numba.njit(nogil=True, cache=True, error_model="numpy")
 
 
 class Points(NamedTuple):
@@ -47,111 +53,157 @@ def _raw(context: Any, value: Any) -> Any:
     )
 
 
-@numba.njit(nogil=True, cache=True, error_model="numpy")
-def _visit(
-    begin: int,
-    end: int,
-    one: Any,
-    two: Any,
-    grid: Any,
-    bins: Any,
-    sight: Any,
-    tables: Any,
-    auto: bool,
-    out: Array,
-) -> None:
-    """Add the pairs of points begin..end to ``out[0]``, or to a row each if `out` has several."""
+@_intrinsic
+def _add_row(context: Any, sums: Any, k: Any, w: Any, table: Any, slot: Any) -> Any:
+    """``sums[k] += w * table[slot] + [0, 1, 0, 0]`` on rows of four, as one vector operation."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        vector = ir.VectorType(ir.DoubleType(), 4)
+
+        def row(n: int) -> Any:
+            data = context.make_array(signature.args[n])(context, builder, args[n]).data
+            return builder.gep(builder.bitcast(data, vector.as_pointer()), [args[n + 1]])
+
+        factor = vector(None)
+        for lane in range(4):
+            factor = builder.insert_element(factor, args[2], ir.IntType(32)(lane))
+        change = builder.fmul(factor, builder.load(row(3), align=8))
+        change = builder.fadd(change, vector([0.0, 1.0, 0.0, 0.0]))
+        builder.store(builder.fadd(builder.load(row(0), align=8), change), row(0), align=8)
+
+    return numba.void(sums, numba.uint64, numba.float64, table, numba.uint64), generate
+
+
+# The loops over a run of candidates have few branches, so most of them use the vector units.
+
+
+@_jit
+def _sight(p: Any, run: Any, sight: Any, squares: Array, columns: Array) -> None:
+    """Bin along the second axis and project. A pair that is cut gets an infinite separation."""
+    (px, py, pz), (xs, ys, zs) = p, run
+    parallel, perpendicular, low, high, second, nsecond, top = sight
+    for j in range(len(xs)):
+        dx, dy, along, r2 = xs[j] - px, ys[j] - py, zs[j] - pz, squares[j]
+        across = dx * dx + dy * dy
+        if not parallel:
+            lx, ly, lz = xs[j] + px, ys[j] + py, zs[j] + pz
+            along = (dx * lx + dy * ly + along * lz) / np.sqrt(max(lx * lx + ly * ly + lz * lz, _TINY))
+            across = r2 - along * along
+        place = abs(along) / (np.sqrt(max(r2, _TINY)) if second == 1 else top) * nsecond
+        keep = (low <= along) & (along <= high) & (r2 > 0) & ((second != 2) | (place < nsecond))
+        columns[j] = np.int32(min(place, nsecond - 1.0))
+        squares[j] = (max(across, _TINY) if perpendicular else r2) if keep else np.inf
+
+
+@_jit
+def _upweight(p: Any, run: Any, parallel: bool, table: Any, outer: float, squares: Array, w: Array) -> None:
+    """Multiply by the angular weights."""
+    (px, py, pz), (xs, ys, zs), (nodes, values) = p, run, table
+    a, n = 1 / np.sqrt(px * px + py * py + pz * pz), 1
+    for j in range(len(xs)):
+        if squares[j] >= outer:
+            continue
+        t = (px - xs[j]) ** 2 + (py - ys[j]) ** 2
+        if not parallel:
+            b = 1 / np.sqrt(xs[j] ** 2 + ys[j] ** 2 + zs[j] ** 2)
+            t = (px * a - xs[j] * b) ** 2 + (py * a - ys[j] * b) ** 2 + (pz * a - zs[j] * b) ** 2
+        if nodes[0] <= t < nodes[-1]:
+            while t < nodes[n - 1]:  # the last pair's interval is a good guess
+                n -= 1
+            while t >= nodes[n]:
+                n += 1
+            f = (t - nodes[n - 1]) / (nodes[n] - nodes[n - 1])
+            w[j] *= values[n - 1] + f * (values[n] - values[n - 1])
+
+
+@_jit
+def _add(n: int, work: Any, bins: Any, inverses: Array, sums: Array, lost: Array) -> None:
+    """Add n pairs to `sums`, or to `lost` if their probability is zero."""
+    (squares, shared, columns, weights), (edges2, guesses, logs, base) = work, bins
+    inner, outer, one, nsecond = edges2[0], edges2[-1], np.uint64(1), np.uint64(sums.shape[1])
+    for j in range(np.uint64(n)):
+        r2 = squares[j]
+        if not inner <= r2 < outer:
+            continue
+        slot = np.uint64(max((_raw(r2) >> _SHIFT) - base, 0))
+        k = np.uint64(guesses[slot])
+        while r2 >= edges2[k + one]:
+            k += one
+        k = k * nsecond + np.uint64(columns[j])
+        inverse = inverses[np.uint64(shared[j])]
+        if inverse > 0:
+            _add_row(sums, k, weights[j] * inverse, logs, slot)
+        else:
+            lost[k] += 1
+
+
+@_jit
+def _cells(low: float, high: float, width: float, n: int) -> tuple[int, int]:
+    return int(min(max(low / width, 0.0), n)), int(min(max(high / width + 1, 0.0), n))
+
+
+@_jit
+def _visit(begin: int, end: int, one: Any, two: Any, grid: Any, bins: Any, options: Any, out: Any) -> None:
+    """Add the pairs of points begin..end to `sums`, or their weights to a row each of `each`."""
     x1, y1, z1, w1, bits1 = one
     x2, y2, z2, w2, bits2 = two
-    starts, nx, ny, x0, y0, width, reach, images = grid
-    edges2, guesses, logs, base = bins
-    needs_sight, box, perpendicular, low, high, second, nsecond, top = sight
-    pair_weights, nodes, node_weights = tables
-    nwords, inner, outer = bits1.shape[0], edges2[0], edges2[-1]
-    squares, shared = np.empty(len(x2)), np.zeros(len(x2), np.int64)
+    starts, nx, ny, corner, top, width, reach, images, longest = grid
+    auto, needs_sight, sight, inverses, angular = options
+    sums, lost, each = out
+    work = np.empty(longest), np.zeros(longest, np.int64), np.zeros(longest, np.int32), np.empty(longest)
+    squares, shared, columns, weights = work
     for i in range(begin, end):
-        sums = out[i - begin if len(out) > 1 else 0]
         for image in range(len(images)):
             px, py, pz = x1[i] + images[image, 0], y1[i] + images[image, 1], z1[i] + images[image, 2]
-            for cx in range(
-                max(0, int((px - reach - x0) // width)), min(nx, int((px + reach - x0) // width) + 1)
-            ):
-                gap_x = max(0.0, x0 + cx * width - px, px - x0 - (cx + 1) * width)
-                span = np.sqrt(max(reach**2 - gap_x**2, 0.0))
-                for cy in range(
-                    max(0, int((py - span - y0) // width)), min(ny, int((py + span - y0) // width) + 1)
-                ):
+            u, v, mine = px - corner[0], py - corner[1], w1[i]
+            room = reach**2 - max(0.0, corner[2] - pz, pz - top) ** 2
+            if room < 0:
+                continue
+            left, right = _cells(u - np.sqrt(room), u + np.sqrt(room), width, nx)
+            for cx in range(left, right):
+                gap_x = max(0.0, cx * width - u, u - (cx + 1) * width)
+                span = np.sqrt(max(room - gap_x**2, 0.0))
+                front, back = _cells(v - span, v + span, width, ny)
+                for cy in range(front, back):
                     lo, hi = starts[cx * ny + cy], starts[cx * ny + cy + 1]
                     if auto:
                         lo = max(lo, i + 1)
                     if lo >= hi:
                         continue
-                    gap_y = max(0.0, y0 + cy * width - py, py - y0 - (cy + 1) * width)
-                    depth = np.sqrt(max(span**2 - gap_y**2, 0.0))
+                    gap_y = max(0.0, cy * width - v, v - (cy + 1) * width)
+                    depth = np.sqrt(max(reach**2 - gap_x**2 - gap_y**2, 0.0))
                     hi = lo + np.searchsorted(z2[lo:hi], pz + depth, side="right")
                     lo = lo + np.searchsorted(z2[lo:hi], pz - depth)
+                    if lo >= hi:
+                        continue
                     xs, ys, zs, ws = x2[lo:hi], y2[lo:hi], z2[lo:hi], w2[lo:hi]
-                    # These two loops have no branches, so they run on vector units.
                     for j in range(hi - lo):
                         squares[j] = (xs[j] - px) ** 2 + (ys[j] - py) ** 2 + (zs[j] - pz) ** 2
-                        shared[j] = 0
-                    for word in range(nwords):
-                        mine, theirs = bits1[word, i], bits2[word, lo:hi]
-                        for j in range(hi - lo):
-                            shared[j] += _popcount(mine & theirs[j])
                     for j in range(hi - lo):
-                        r2, column = squares[j], 0
-                        if needs_sight:
-                            along = zs[j] - pz
-                            if not box:
-                                lx, ly, lz = xs[j] + px, ys[j] + py, zs[j] + pz
-                                along = (xs[j] - px) * lx + (ys[j] - py) * ly + along * lz
-                                along /= np.sqrt(lx * lx + ly * ly + lz * lz)
-                            if not (low <= along <= high) or r2 == 0:
-                                continue
-                            if second == 1:
-                                column = min(int(abs(along) / np.sqrt(r2) * nsecond), nsecond - 1)
-                            elif second == 2:
-                                column = int(abs(along) / top * nsecond)
-                                if column >= nsecond:
-                                    continue
-                            if perpendicular:
-                                r2 = max(r2 - along * along, inner if inner < 1e-290 else 0.0)
-                        if r2 < inner or r2 >= outer:
-                            continue
-                        slot = np.uint64(max((_raw(r2) >> _SHIFT) - base, 0))
-                        k = np.uint64(guesses[slot])
-                        while r2 >= edges2[k + np.uint64(1)]:
-                            k += np.uint64(1)
-                        k = k * np.uint64(nsecond) + np.uint64(column)
-                        inverse = pair_weights[np.uint64(shared[j])]
-                        if inverse == 0:
-                            sums[k, 4] += 1
-                            continue
-                        w = w1[i] * ws[j] * inverse
-                        if len(nodes):
-                            a = 1 / np.sqrt(px * px + py * py + pz * pz)
-                            b = 1 / np.sqrt(xs[j] ** 2 + ys[j] ** 2 + zs[j] ** 2)
-                            t = (
-                                (px * a - xs[j] * b) ** 2
-                                + (py * a - ys[j] * b) ** 2
-                                + (pz * a - zs[j] * b) ** 2
-                            )
-                            n = np.searchsorted(nodes, t / 2, side="right")
-                            if 0 < n < len(nodes):
-                                f = (t / 2 - nodes[n - 1]) / (nodes[n] - nodes[n - 1])
-                                w *= node_weights[n - 1] + f * (node_weights[n] - node_weights[n - 1])
-                        sums[k, 0] += w
-                        sums[k, 1] += 1
-                        sums[k, 2] += w * logs[slot, 0]
-                        sums[k, 3] += w * logs[slot, 1]
+                        weights[j], shared[j] = mine * ws[j], 0
+                    for word in range(len(bits1)):
+                        these, those = bits1[word, i], bits2[word, lo:hi]
+                        for j in range(hi - lo):
+                            shared[j] += _popcount(these & those[j])
+                    if needs_sight:
+                        _sight((px, py, pz), (xs, ys, zs), sight, squares, columns)
+                    if len(angular[0]):
+                        _upweight(
+                            (px, py, pz), (xs, ys, zs), sight[0], angular, bins[0][-1], squares, weights
+                        )
+                    _add(hi - lo, work, bins, inverses, sums, lost)
+        if len(each):
+            each[i - begin] = sums[:, :, 0]
+            sums[:] = 0
 
 
-def _bin_tables(binning: Binning) -> tuple[Any, ...]:
+@lru_cache(maxsize=4)
+def _bin_tables(edges: tuple[float, ...], angle: bool) -> tuple[Any, ...]:
     """Squared edges, and for each slot of 0.05% in separation its first bin, middle and logarithm."""
-    angle = binning.separation == "angle"
-    edges = 2 * np.sin(np.minimum(binning.edges, np.pi) / 2) if angle else binning.edges
-    edges2 = np.maximum(edges**2, 1e-300)  # coincident points are no pair, as in TreeCorr
+    # Coincident points are no pair, as in TreeCorr.
+    edges2 = np.maximum((chord(edges) if angle else np.array(edges)) ** 2, _TINY)
+    if angle and edges[-1] > np.pi:
+        edges2[np.array(edges) > np.pi] = 4 + 1e-14  # rounding may part antipodes by more than 2
     base, top = np.array([max(edges2[0], edges2[-1] / 2.0**_OCTAVES), edges2[-1]]).view(np.int64) >> _SHIFT
     bounds = (np.arange(base, top + 2) << _SHIFT).view(float)
     guesses = np.clip(np.searchsorted(edges2, bounds[:-1], side="right") - 1, 0, len(edges) - 2)
@@ -159,76 +211,88 @@ def _bin_tables(binning: Binning) -> tuple[Any, ...]:
     r = np.sqrt((bounds[:-1] + bounds[1:]) / 2)
     if angle:
         r = 2 * np.arcsin(np.minimum(r / 2, 1))
-    return edges2, guesses.astype(np.int32), np.column_stack([r, np.log(r)]), int(base)
+    return edges2, guesses.astype(np.int32), np.column_stack([r**0, 0 * r, r, np.log(r)]), int(base)
 
 
-def _reach(binning: Binning, edges2: Array) -> float:
-    """The largest distance of a counted pair."""
-    depth = 0.0
-    if binning.separation == "perpendicular":
-        depth = min(max(np.abs(binning.rpar)), binning.top if binning.second == "pi" else np.inf)
-    lengths = [length for length in binning.period if length]
-    if lengths and max(np.sqrt(edges2[-1]), depth) > min(lengths) / 2 * (1 + 1e-12):
-        raise ValueError("Separations beyond half the period are not supported here; lower max_sep.")
-    return float(np.sqrt(edges2[-1] + min(depth, 1e100) ** 2)) * (1 + 1e-9)
+@lru_cache(maxsize=2)
+def _pool(threads: int, process: int) -> ThreadPoolExecutor:
+    """Threads are kept between the counts of patches. A forked process needs its own."""
+    return ThreadPoolExecutor(threads)
 
 
-def _in_threads(work: Callable[[int, int], Any], n: int, threads: int) -> list[Any]:
+def _in_threads(work: Callable[[int, int], Any], n: int, threads: int, least: int = 256) -> Iterator[Any]:
     """`work(begin, end)` over n points, in blocks that do not depend on the number of threads."""
-    step = max(256, -(-n // 256))
-    if n <= step or threads == 1:
-        return [work(begin, min(begin + step, n)) for begin in range(0, n, step)]
-    with ThreadPoolExecutor(threads) as pool:
-        return list(pool.map(lambda begin: work(begin, min(begin + step, n)), range(0, n, step)))
+    step = max(least, -(-n // 1024))
+    apply: Any = map if n <= step or threads == 1 else _pool(threads, os.getpid()).map
+    return apply(lambda begin: work(begin, min(begin + step, n)), range(0, n, step))
 
 
 def _run(binning: Binning, first: Points, second: Points | None, threads: int, each: bool) -> Array:
     sets = [first] if second is None else [first, second]
+    bins = _bin_tables(tuple(binning.edges.tolist()), binning.separation == "angle")
+    outer, period = np.sqrt(bins[0][-1]), np.array(binning.period)
+    if period.any() and max(outer, binning.depth) > period[period > 0].min() / 2 * (1 + 1e-12):
+        raise ValueError(
+            "Separations beyond half the period are not supported here; lower max_sep or pi_max."
+        )
+    result = np.zeros((len(first.w), binning.size) if each else (5, binning.size))
     if not all(len(points.w) for points in sets):
-        return np.zeros((len(first.w), binning.size) if each else (5, binning.size))
-    bins = _bin_tables(binning)
-    period = np.array(binning.period)
-    places = [np.where(period > 0, p.xyz % np.where(period > 0, period, 1), p.xyz) for p in sets]
-    if binning.separation == "angle":
-        places = [xyz / np.linalg.norm(xyz, axis=1, keepdims=True) for xyz in places]
-    corner, span = places[-1].min(axis=0), np.ptp(places[-1], axis=0)
-    reach = min(_reach(binning, bins[0]), 4 * float(np.ptp(np.vstack(places), axis=0).max() + period.max()))
-    reach = max(reach, 1e-100)
+        return result
+    angle = binning.separation == "angle"
+    places = [(projected(p.xyz, False) if angle else wrapped(p.xyz, period)).T.copy() for p in sets]
+    lows, highs = [xyz.min(axis=1) for xyz in places], [xyz.max(axis=1) for xyz in places]
+    diameter = np.ptp([*lows, *highs], axis=0).max() + period.max()
+    reach = max(min(np.hypot(outer, binning.depth) * (1 + 1e-9), 4 * diameter), 1e-100)
+    corner, span = lows[-1], highs[-1] - lows[-1]
     # Narrow columns waste few candidates, but each needs enough points to repay its search.
-    width = max(reach / 8, span[:2].max() / np.sqrt(len(places[-1]) / 50 + 1), 1e-100)
-    nx, ny = (span[:2] // width).astype(int) + 1
+    near = len(sets[-1].w) * min(1, 2 * reach / max(span[2], 1e-100))
+    width = max(reach / 8, np.sqrt(span[0] * span[1] / (near / 50 + 1)))
+    width = max(min(width, reach), span[:2].max() / np.sqrt(len(sets[-1].w) + 1), 1e-100)
+    nx, ny = (span[:2] / width).astype(int) + 1
 
     paired = first.bits is not None and sets[-1].bits is not None
     arrays, orders = [], []
-    for points, xyz in zip(sets, places):
-        cx, cy = np.clip((xyz[:, :2] - corner[:2]) // width, 0, [nx - 1, ny - 1]).astype(int).T
-        orders.append(np.lexsort((xyz[:, 2], cx * ny + cy)))
-        words = (
-            points.bits.words if points.bits is not None and paired else np.zeros((len(xyz), 0), np.uint64)
-        )
-        x, y, z = np.ascontiguousarray(xyz[orders[-1]].T)
-        arrays.append(
-            (x, y, z, points.w[orders[-1]].astype(float), np.ascontiguousarray(words[orders[-1]].T))
-        )
-    starts = np.concatenate([[0], np.cumsum(np.bincount(cx * ny + cy, minlength=nx * ny))])
-    shifts = np.meshgrid(*([-length, 0, length] if length else [0.0] for length in period))
-    grid = (starts, nx, ny, corner[0], corner[1], width, reach, np.reshape(shifts, (3, -1)).T.copy())
+    for k, (points, xyz) in enumerate(zip(sets, places)):
+        # Of two patches, only the points near the other one matter.
+        close = (xyz >= lows[-1 - k][:, None] - reach) & (xyz <= highs[-1 - k][:, None] + reach)
+        rows = np.flatnonzero((close | (period > 0)[:, None]).all(axis=0))
+        if not len(rows):
+            return result
+        rows = rows[np.argsort(xyz[2, rows])]
+        cx, cy = np.clip((xyz[:2, rows].T - corner[:2]) / width, 0, [nx - 1, ny - 1]).astype(int).T
+        cells = (cx * ny + cy).astype(np.min_scalar_type(nx * ny))  # short integers sort faster
+        orders.append(rows := rows[np.argsort(cells, kind="stable")])
+        words = points.bits.words[rows] if points.bits and paired else np.zeros((len(rows), 0), np.uint64)
+        x, y, z = (axis[rows] for axis in xyz)
+        arrays.append((x, y, z, points.w[rows].astype(float), words.T.copy()))
+    sizes = np.bincount(cx * ny + cy, minlength=nx * ny)
+    images = np.array(list(product(*([-length, 0, length] if length else [0.0] for length in period))), float)
+    grid = np.append(0, sizes.cumsum()), nx, ny, corner, highs[-1][2], width, reach, images, sizes.max()
 
-    perpendicular = binning.separation == "perpendicular"
-    needs_sight = bool(perpendicular or binning.second or np.isfinite(binning.rpar).any())
-    axis = [None, "mu", "pi"].index(binning.second)
-    sight = (needs_sight, bool(period.any()), perpendicular, *map(float, binning.rpar), axis)
-    sight += (int(binning.nsecond), float(binning.top))
-    inverse = first.bits.pair_weights if first.bits is not None and paired else np.ones(1)
-    tables = (inverse, *(binning.angular or (np.zeros(0), np.zeros(0))))
+    perpendicular, axis = binning.separation == "perpendicular", [None, "mu", "pi"].index(binning.second)
+    needs_sight = bool(perpendicular or axis or np.isfinite(binning.rpar).any())
+    sight = (
+        binning.parallel,
+        perpendicular,
+        *map(float, binning.rpar),
+        axis,
+        binning.nsecond,
+        float(binning.top),
+    )
+    inverses = first.bits.pair_weights if first.bits and paired else np.ones(1)
+    options = second is None, needs_sight, sight, inverses, binning.angular or (np.zeros(0), np.zeros(0))
+    shape = len(binning.edges) - 1, binning.nsecond
 
-    def work(begin: int, end: int) -> Array:
-        out = np.zeros((end - begin if each else 1, binning.size, 5))
-        _visit(begin, end, arrays[0], arrays[-1], grid, bins, sight, tables, second is None, out)
-        return out[..., 0].copy() if each else out[0].T
+    def work(begin: int, end: int) -> Any:
+        sums, lost = np.zeros((*shape, 4)), np.zeros(binning.size)
+        rows = np.zeros((end - begin if each else 0, *shape))
+        _visit(begin, end, arrays[0], arrays[-1], grid, bins, options, (sums, lost, rows))
+        if each:
+            result[orders[0][begin:end]] = rows.reshape(len(rows), -1)
+        return 0.0 if each else np.vstack([sums.reshape(-1, 4).T, lost])
 
-    blocks = _in_threads(work, len(first.w), threads)
-    return np.concatenate(blocks)[np.argsort(orders[0])] if each else np.sum(blocks, axis=0)
+    total = sum(_in_threads(work, len(orders[0]), threads, max(256, binning.size // 16)))
+    return result if each else total
 
 
 def count(binning: Binning, first: Points, second: Points | None, threads: int) -> Array:
@@ -244,7 +308,7 @@ def neighbor_sums(binning: Binning, centers: Array, neighbors: Points, threads: 
     return _run(binning, Points(centers, np.ones(len(centers))), neighbors, threads, each=True)
 
 
-@numba.njit(nogil=True, cache=True)
+@_jit
 def _bit_rows(w1: Array, bits1: Array, w2: Array, bits2: Array, starts: Array, inverse: Array) -> Array:
     out = np.zeros(len(starts) - 1)
     for i in range(len(w1)):

@@ -13,12 +13,15 @@ import numpy as np
 
 from .._typing import Array
 from . import bridge
-from .terms import GROUP, MODULUS, NPAIRS, PIECE, PLAIN, WEIGHT, checksum
+from .bits import seen_in
+from .terms import GROUP, MODULUS, NPAIRS, PIECE, PLAIN, WEIGHT, WEIGHTED, checksum
 from .weights import identities, row_hashes, weights_of
 
 #: The groups of a catalog with no patches. G groups add 1/sqrt(2G) of noise to a standard deviation, and each
 #: is counted against every neighboring patch, so their total falls to two a patch at a hundred patches.
 NGROUPS = 1024
+#: About this many objects have all their pairs examined for those that are never labeled together.
+NEXAMINED = 5000
 
 
 class Tree(NamedTuple):
@@ -152,6 +155,7 @@ class PairCount:
     #: For each side, its groups' pairs with the other side's u and v.
     influence: dict[int, Array] = field(default_factory=dict)
     pair_variance: Array | float = 0.0
+    notes: dict[str, Array] = field(default_factory=dict)
 
 
 class ProductCounter:
@@ -159,6 +163,8 @@ class ProductCounter:
 
     def __init__(self, engine: bridge.Engine, normalization: str) -> None:
         self.engine, self.normalization = engine, normalization
+        #: Notes for `Terms` that belong to no one pair of patches.
+        self.notes: dict[str, Array] = {}
 
     def _pairs(self, first: list[Tree], second: list[Tree] | None, dots: bool = False) -> Array:
         """The sums over pairs from `first` and `second`, or within `first` alone."""
@@ -179,6 +185,11 @@ class ProductCounter:
 
     def known_pairs(self, one: Patch, two: Patch | None) -> Array:
         """The term uu."""
+        if one.weights.kind == (two or one).weights.kind == WEIGHTED:
+            raise ValueError(
+                "Pairs of objects with bits need PIPNNCorrelation. For a product of individual weights, "
+                "give it weighting='iip'."
+            )
         return self._pairs(one.u, two.u if two else None, dots=True)
 
     def _residual_pairs(self, mine: Patch, other: Patch, swap: bool) -> tuple[Array, Array]:
@@ -202,8 +213,8 @@ class ProductCounter:
                 influence[k, 1] = sums[WEIGHT]
         return total, influence
 
-    def _bit_pairs(self, one: Patch, two: Patch | None) -> Array:
-        """The term vv, with joint probabilities from the bits."""
+    def _bit_pairs(self, one: Patch, two: Patch | None) -> tuple[Array, dict[str, Array]]:
+        """The term vv, with joint probabilities from the bits, and notes on the pairs that it lacks."""
         from . import pairs
 
         def points(patch: Patch) -> pairs.Points:
@@ -216,7 +227,18 @@ class ProductCounter:
             self.engine.binning(), points(one), points(two) if two else None, self.engine.threads
         )
         sums[NPAIRS] = sums[WEIGHT] / (one.cat.meanw * (two or one).cat.meanw)
-        return sums[:4]
+
+        def runs(patch: Patch, step: int = 1) -> pairs.Points:
+            x, rows = patch.weights, np.flatnonzero(patch.weights.w)[::step]
+            assert x.bits is not None
+            bits = seen_in(x.bits[rows], x.labeled[rows])
+            return pairs.Points(pairs.positions(patch.cat)[rows], x.w[rows], bits)
+
+        step = -(-one.cat.ntot * one.cat.npatch // NEXAMINED)
+        seen = pairs.count(self.engine.binning(), runs(one, step), runs(two or one), self.engine.threads)
+        seen *= step if two else step / 2
+        notes = {"seen": seen[NPAIRS], "unseen": seen[pairs.IMPOSSIBLE], "dropped": sums[pairs.IMPOSSIBLE]}
+        return sums[:4], notes
 
     def count(self, one: Patch, two: Patch | None) -> PairCount:
         """Count the pairs between two patches, or within `one`."""
@@ -240,7 +262,7 @@ class ProductCounter:
         if all(labeled):
             result.pair_variance = self._pairs(one.variance, two.variance if two else None)[WEIGHT]
             if one.weights.bits is not None and one.weights.parent == other.weights.parent:
-                result.counts["vv"] = self._bit_pairs(one, two)
+                result.counts["vv"], result.notes = self._bit_pairs(one, two)
         return result
 
     def self_totals(self, one: Patch, two: Patch) -> dict[str, float]:

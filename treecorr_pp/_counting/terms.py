@@ -4,7 +4,7 @@ With u the weights known for every object and v the residuals on the labeled one
 ``uu + a1*vu + a2*uv + b*vv``. Any estimate, resampled or not, is a weighted sum of these arrays.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -78,6 +78,8 @@ class Terms:
     groups: Array
     influence: Array
     pair_variance: Array
+    #: Named sums for each bin, which tell of pairs that the count could not include.
+    notes: dict[str, Array] = field(default_factory=dict)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -156,6 +158,7 @@ class Terms:
             totals={"uu": self.totals["uu"]},
             groups=self.groups[:0],
             influence=self.influence[:0],
+            notes={},
             pair_variance=0 * self.pair_variance,
         )
 
@@ -241,7 +244,13 @@ class Terms:
             groups=np.concatenate([self.groups, other.groups]),
             influence=np.concatenate([self.influence, other.influence]),
             pair_variance=self.pair_variance + other.pair_variance,
+            notes=summed(self.notes, other.notes),
         )._regrouped(pairs)
+
+
+def summed(*notes: dict[str, Any]) -> dict[str, Array]:
+    names = sorted({name for part in notes for name in part})
+    return {name: sum(part.get(name, 0) for part in notes) for name in names}
 
 
 def check_one_kind(kinds: set[str]) -> None:
