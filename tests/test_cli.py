@@ -10,7 +10,8 @@ import pytest
 import sacc
 import treecorr
 import yaml
-from direct import BINS, Sample
+from astropy.table import Table
+from direct import BINS, Sample, measured
 from numpy.testing import assert_allclose
 
 import treecorr_pp as tpp
@@ -217,3 +218,34 @@ def test_mpi_library():
     done = mpiexec(4, str(Path(__file__).with_name("mpi_checks.py")))
     assert done.returncode == 0, done.stderr
     assert done.stdout.count("passed") == 4
+
+
+def test_a_basis(s):
+    assert main(["run", "run.yaml", "basis=spline", "basis_size=5", "basis_file_name=curve.txt"]) == 0
+    expected = tpp.wtheta(
+        s.catalog(), s.randoms(), BINS, npatch=4, basis=tpp.continuous.Spline(0.02, 0.4, 5, log=True)
+    )
+    assert_allclose(np.loadtxt("curve.txt").T, list(expected.curve.table().values()))
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"weighting": "iip"}, {"nmu": 3}, {"parent": "all.fits", "angular_bins": [0.1, 5, 3]}]
+)
+def test_bit_weights(s, options, capsys):
+    points, rand = (s.rng.random((n, 3)) + [0, 0, 3] for n in (300, 500))
+    bits, position = s.rng.integers(-(2**63), 2**63, (200, 2)), {"x_col": "x", "y_col": "y", "z_col": "z"}
+    for name, rows, more in (
+        ("all", points, {}),
+        ("seen", points[:200], {"BITWEIGHTS": bits}),
+        ("rand", rand, {}),
+    ):
+        Table(dict(zip("xyz", rows.T)) | more).write(f"{name}.fits")
+    config = (
+        BINS | position | options | {"min_sep": 0.1, "bits_col": "bitweights", "nn_file_name": "out/w.txt"}
+    )
+    Path("run.yaml").write_text(yaml.dump(config | {"file_name": "seen.fits", "rand_file_name": "rand.fits"}))
+    assert main(["run", "run.yaml", "npatch=3"]) == 0
+    cat, rand = tpp.bitweights.PIPCatalog("seen.fits", config), tpp.PPCatalog("rand.fits", position)
+    assert_allclose(written().xi, measured(cat, rand, tpp.bitweights.PIPNNCorrelation, config).xi, atol=1e-6)
+    assert ("mu" in capsys.readouterr().out.split()) == ("nmu" in options)
+    assert main(["run", "run.yaml", "noisy_col=x"]) == 1

@@ -1,6 +1,6 @@
 """Unbiased two-point correlation functions from contaminated catalogs, on TreeCorr."""
 
-from . import baselines, diagnostics, simulate
+from . import active, baselines, bitweights, continuous, diagnostics, simulate
 from ._core.catalog import PPCatalog, redshift_bins
 from ._core.correlation import PPNNCorrelation
 from ._core.footprint import Footprint
@@ -19,7 +19,10 @@ __all__ = [
     "Result",
     "Tomography",
     "__version__",
+    "active",
     "baselines",
+    "bitweights",
+    "continuous",
     "diagnostics",
     "plan",
     "redshift_bins",

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass, field
+from textwrap import fill
 from typing import Any
 
 import numpy as np
@@ -82,7 +83,9 @@ class LabelSummary:
             lines.append(
                 f"Only {self.wrong_labels} labels disagree with the noisy ones, so the label noise is poorly known."
             )
-        return "\n".join(lines + (["!" * 79, f"WARNING: {self.warning}", "!" * 79] if self.warning else []))
+        return "\n".join(
+            lines + (["!" * 79, fill(f"WARNING: {self.warning}", 79), "!" * 79] if self.warning else [])
+        )
 
 
 def _regions(cat: Any, depth: int) -> Array:
@@ -176,6 +179,8 @@ class Report:
     labels : list of LabelSummary
         One for each labeled catalog.
     notes : list of str
+    second_axis : dict
+        For bins in two dimensions, the other coordinate of each, by name.
     """
 
     theta: Array
@@ -186,6 +191,7 @@ class Report:
     labels: list[LabelSummary]
     notes: list[str] = field(default_factory=list)
     units: str = ""
+    second_axis: dict[str, Array] = field(default_factory=dict)
 
     @property
     def correction(self) -> Array:
@@ -212,11 +218,8 @@ class Report:
         )
 
     def __str__(self) -> str:
-        columns = {
-            f"theta/{self.units}" if self.units else "r": self.theta,
-            "xi": self.xi,
-            "sigma": self.sigma,
-        }
+        columns = {f"theta/{self.units}" if self.units else "r": self.theta, **self.second_axis}
+        columns |= {"xi": self.xi, "sigma": self.sigma}
         if self.labels:
             columns |= {
                 "naive": self.naive,
@@ -266,4 +269,11 @@ def report(dd: PPNNCorrelation, *cats: PPCatalog | LabelSummary) -> Report:
     if empty := np.count_nonzero(dd._partners["rr"].weight == 0):
         notes.append(f"WARNING: {empty} bins hold no pair of randoms, so their xi means nothing.")
     sigma, noise = (np.sqrt(v).reshape(dd.xi.shape) for v in (dd.varxi, dd._influence().variance()))
-    return Report(dd.meanr, dd.xi, sigma, _naive(dd), noise, labels, notes, dd.sep_units)
+    second = {"dx": dd.dxnom, "dy": dd.dynom} if dd.bin_type == "TwoD" else {}
+    if (edges := getattr(dd, "second_edges", None)) is not None:
+        second = {
+            "mu" if dd._second_axis["nmu"] else "pi": np.broadcast_to(
+                (edges[1:] + edges[:-1]) / 2, dd.xi.shape
+            )
+        }
+    return Report(dd.meanr, dd.xi, sigma, _naive(dd), noise, labels, notes, dd.sep_units, second)

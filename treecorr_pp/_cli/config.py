@@ -26,6 +26,7 @@ KEYS |= {"rand_" + key for key in bridge.CATALOG_KEYS if key.endswith(("_col", "
 KEYS |= {"mask_file", "nrandoms", "seed"}
 #: The keys whose values are files to read.
 INPUTS = {*_FILES, *_FILES.values(), "mask_file", "truth_file", "patch_centers", "rr_file_name"}
+INPUTS |= {"parent", "angular_weights"}
 
 
 class _Loader(yaml.SafeLoader):

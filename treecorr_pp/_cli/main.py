@@ -66,7 +66,16 @@ def main(argv: Sequence[str] | None = None) -> int:
         _say("error", "interrupted")
         status = 130
     except Exception as error:
-        expected = ValueError, TypeError, OSError, ImportError, RuntimeError, IndexError, MemoryError
+        expected = (
+            ValueError,
+            TypeError,
+            OSError,
+            ImportError,
+            RuntimeError,
+            IndexError,
+            MemoryError,
+            ZeroDivisionError,
+        )
         if rank_of(args.comm):
             time.sleep(2)  # if every rank has this error, rank 0 reports it and ends the job
         if args.traceback or not isinstance(error, expected):

@@ -86,12 +86,7 @@ class Analysis:
         ):
             if given[key] not in valid:
                 raise ValueError(f"{key} must be {' or '.join(valid)}, not {given[key]!r}.")
-        try:
-            blank = self.cls(self.config)
-        except ZeroDivisionError:
-            raise ValueError(
-                "nbins and bin_size must be positive, and so must min_sep for Log bins."
-            ) from None
+        blank = self.cls(self.config)
         if given["rr"] is not None:
             if given["rr_randoms"] is not None or not isinstance(given["rr"], bridge.NN):
                 raise TypeError("rr must be a counted NNCorrelation, and takes the place of rr_randoms.")
@@ -163,16 +158,21 @@ class Analysis:
         digest.update(
             on_root(self.comm, lambda: repr([[p._digest(self.low_mem) for p in s] for s in sides])).encode()
         )
-        return Path(str(self.cache_dir), f"{name[:2]}-{digest.hexdigest()[:24]}.fits")
+        return Path(str(self.cache_dir), f"{name}-{digest.hexdigest()[:24]}.fits")
 
-    def count(self, name: str, *cats: ExtendedCatalog, **changes: Any) -> PPNNCorrelation:
-        """The count of `cats`, with any `changes` to the config. `name` labels its progress and file."""
-        key = (*map(id, cats), repr(changes))
+    def count(
+        self, name: str, *cats: ExtendedCatalog, means: bool = False, **changes: Any
+    ) -> PPNNCorrelation:
+        """The count of `cats`, with any `changes` to the config. `name` labels its progress and file.
+
+        Counts are faster without their mean separations, which only DD keeps unless `means` is set.
+        """
+        key, means = (*map(id, cats), means, repr(changes)), means or name == "DD"
         if key in self._made:
             return self._made[key][1]
         corr = self.cls(self.config | changes, rng=self.rng)
         corr._progress = self._progress | {"desc": name}
-        path = None if self.cache_dir is None else self._path(name, corr, cats)
+        path = None if self.cache_dir is None else self._path(name + "-means" * means, corr, cats)
 
         def stored() -> PPNNCorrelation | None:
             with suppress(OSError):
@@ -184,8 +184,7 @@ class Analysis:
         else:
             if path is not None:
                 on_root(self.comm, lambda: check_writable(path))
-            # Only DD needs its mean separations, and the other counts are faster without.
-            corr.process(*cats, corr_only=name != "DD", **self._process)
+            corr.process(*cats, **self._process | {"corr_only": not means})
             if path is not None:
                 on_root(self.comm, lambda: storage.write(corr, path))
         self._made[key] = cats, corr  # holding the catalogs keeps their ids from being reused

@@ -284,8 +284,8 @@ class ExtendedCatalog(bridge.CatalogBase):
         """A hash of all that a count can depend on."""
         digest = hashlib.sha256(repr((bridge.patch_number(self), self.npatch, self.coords)).encode())
         x = self._weights()
-        arrays = [self.x, self.y, self.z, self.w, self.wpos, x.probability, x.within, *self._columns.values()]
-        for values in arrays:
+        arrays = [self.x, self.y, self.z, self.w, self.wpos, x.known, x.probability, x.within]
+        for values in (*arrays, *self._columns.values()):
             digest.update(b"|" if values is None else np.ascontiguousarray(values).data)
         if unload:
             self.unload()

@@ -78,7 +78,12 @@ class PPNNCorrelation(bridge.CorrelationBase):
             raise ValueError(f"normalization must be 'treecorr' or 'distinct', not {self.normalization!r}.")
         loop.check_bin_limit(settings)
         self._precision, self._finished = settings.get("precision"), False
-        super().__init__(config, logger=logger, **kwargs)
+        try:
+            super().__init__(config, logger=logger, **kwargs)
+        except ZeroDivisionError:
+            raise ZeroDivisionError(
+                "nbins and bin_size must be positive, and so must min_sep for Log bins."
+            ) from None
 
     @property
     def _settings(self) -> dict[str, Any]:

@@ -121,9 +121,17 @@ def _restore_plain(corr: Any, sections: dict[str, Section], name: str) -> Any:
 
 
 def read_with_notes(
-    cls: Any, path: PathLike, file_type: str | None = None, into: Any = None, **options: Any
+    cls: Any,
+    path: PathLike,
+    file_type: str | None = None,
+    into: Any = None,
+    subclass: Any = None,
+    **options: Any,
 ) -> tuple[Any, Any]:
-    """A correlation of class `cls`, or `into` filled, and the notes that were written with it."""
+    """A correlation of class `cls`, or `into` filled, and the notes that were written with it.
+
+    A file that `subclass` wrote gives that class.
+    """
     sections, payload = read_sections(path, file_type)
     params = sections.get("main", Section()).params
     if "corr" not in params and into is None:
@@ -141,6 +149,8 @@ def read_with_notes(
             return _restore_plain(corr, sections, "main"), None
         except (KeyError, SyntaxError, IndexError, TypeError, ValueError) as error:
             raise OSError(f"{path} is damaged, or has other bins than this correlation: {error!r}") from None
+    if subclass is not None and payload["class"] == subclass.__name__:
+        cls = subclass
     try:
         corr = cls(**payload["settings"], **options)
     except TypeError:

@@ -201,6 +201,20 @@ class Terms:
             np.add.at(counts[name].swapaxes(0, 1), where.ravel(), old.swapaxes(0, 1))
         return replace(self, pairs=unique, counts=counts)
 
+    def rebinned(self, step: int) -> "Terms":
+        """The same count with every `step` neighboring bins merged."""
+
+        def merged(values: Array) -> Array:
+            return np.add.reduceat(values, np.arange(0, values.shape[-1], step), axis=-1)
+
+        return replace(
+            self,
+            counts={name: merged(c) for name, c in self.counts.items()},
+            influence=merged(self.influence),  # its last column, the total, stays apart
+            pair_variance=merged(self.pair_variance),
+            notes={name: merged(note) for name, note in self.notes.items()},
+        )
+
     def without_patches(self) -> "Terms":
         sides = [replace(side, pieces=side.pieces.copy()) for side in self.sides]
         for side in sides:

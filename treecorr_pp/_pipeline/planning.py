@@ -63,6 +63,8 @@ class Plan:
                 )
                 ax.loglog(self.sizes, self.best[:, k], f"C{color}.--")
             ax.set(xlabel="number of spectra", ylabel="label noise (standard deviation)")
+            plots.plain_ticks(ax.xaxis, self.sizes)
+            plots.plain_ticks(ax.yaxis, self.simple[self.simple > 0])
             ax.legend(title="simple random; dashed: best split")
         return ax
 

@@ -42,4 +42,15 @@ def estimate(ax: Any, report: Report, log: bool) -> None:
         xlabel=f"${x}${unit}",
         ylabel=rf"${x}\,{y}${unit}" if log else f"${y}$",
     )
+    if log:
+        plain_ticks(ax.xaxis, theta)
     ax.legend()
+
+
+def plain_ticks(axis: Any, values: Any) -> None:
+    """Label a logarithmic axis 2, 5, 10, 20, where matplotlib's powers of ten would overlap or be too few."""
+    from matplotlib import ticker
+
+    axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if max(values) < 200 * min(values) else (1,)))
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter(ticker.NullFormatter())

@@ -9,8 +9,9 @@ import numpy as np
 from .._core import storage
 from .._core.correlation import PPNNCorrelation
 from .._typing import Array, PathLike
+from ..bitweights import PIPNNCorrelation
 from ..diagnostics import LabelSummary, report
-from . import plots
+from . import curves, plots
 from .sacc_export import export
 
 
@@ -24,18 +25,30 @@ class Result:
     naive : ndarray
         The estimate from the noisy labels alone.
     report : diagnostics.Report
+    curve : continuous.BasisEstimate or None
+        The estimate on a `basis`, if one was given.
     dd, dr, rr : PPNNCorrelation
         The counts, from which any other covariance can be made.
     """
 
     def __init__(
-        self, dd: PPNNCorrelation, labels: Sequence[LabelSummary], notes: Sequence[str] = ()
+        self,
+        dd: PPNNCorrelation,
+        labels: Sequence[LabelSummary],
+        notes: Sequence[str] = (),
+        curve: Any = None,
     ) -> None:
         self.dd, self.dr, self.rr = dd, dd._partners.get("dr"), dd._partners["rr"]
-        self._notes = {"labels": [asdict(summary) for summary in labels], "notes": list(notes)}
+        self.curve, self._labels, self._remarks = curve, list(labels), list(notes)
         plain = report(dd, *labels)
         self.report = replace(plain, notes=[*plain.notes, *notes])
         self.theta, self.xi, self.sigma, self.naive = plain.theta, plain.xi, plain.sigma, plain.naive
+
+    @property
+    def _notes(self) -> dict[str, Any]:
+        """What a file holds besides the counts."""
+        curve = self.curve and curves.describe(self.curve)
+        return {"labels": list(map(asdict, self._labels)), "notes": self._remarks, "curve": curve}
 
     @property
     def cov(self) -> Array:
@@ -53,6 +66,8 @@ class Result:
         if self.xi.ndim != 1:
             raise ValueError("Only one-dimensional bins can be plotted; use xi and theta directly.")
         with plots.axes(ax, file_name) as ax:
+            if self.curve is not None:
+                self.curve.plot(ax, power=int(self.dd.bin_type == "Log"), color="C2", label="on the basis")
             plots.estimate(ax, self.report, log=self.dd.bin_type == "Log")
         return ax
 
@@ -60,6 +75,7 @@ class Result:
         """The columns that TreeCorr's table has after calculateXi, and ours."""
         partners = sorted(self.dd._partners.items(), key=lambda item: item[0] != "rr")
         columns = {name.upper(): count.weight * self.dd.tot / count.tot for name, count in partners}
+        columns |= self.report.second_axis
         if self.report.labels:
             columns |= {"xi_naive": self.naive, "sigma_label": self.report.correction_error}
         return {name: np.ravel(values) for name, values in columns.items()}
@@ -78,12 +94,13 @@ class Result:
 
     @classmethod
     def _restored(cls, dd: PPNNCorrelation, saved: dict[str, Any]) -> "Result":
-        return cls(dd, [LabelSummary(**summary) for summary in saved["labels"]], saved["notes"])
+        curve = saved["curve"] and curves.restore(dd, saved["curve"])
+        return cls(dd, [LabelSummary(**summary) for summary in saved["labels"]], saved["notes"], curve)
 
     @classmethod
     def from_file(cls, file_name: PathLike) -> "Result":
         """Read what `write` wrote."""
-        dd, saved = storage.read_with_notes(PPNNCorrelation, file_name)
+        dd, saved = storage.read_with_notes(PPNNCorrelation, file_name, subclass=PIPNNCorrelation)
         if saved is None:
             raise OSError(f"{file_name} holds counts but no report; read it with PPNNCorrelation.from_file.")
         return cls._restored(dd, saved)

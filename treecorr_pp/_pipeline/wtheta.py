@@ -6,8 +6,11 @@ from functools import partial
 from typing import Any
 
 from .._core.analysis import Analysis
+from .._core.correlation import PPNNCorrelation
 from .._counting.parallel import on_root
+from ..bitweights import PIPCatalog, PIPNNCorrelation
 from ..diagnostics import LabelSummary, summarize
+from . import curves
 from .result import Result
 
 
@@ -42,6 +45,7 @@ def wtheta(
     *,
     cat2: Any = None,
     randoms2: Any = None,
+    basis: Any = None,
     **options: Any,
 ) -> Result:
     """Measure a correlation function and its covariance.
@@ -49,7 +53,7 @@ def wtheta(
     Parameters
     ----------
     cat : PPCatalog
-        Or any other TreeCorr catalog.
+        Or any other TreeCorr catalog. A ``PIPCatalog`` is counted with the options of ``PIPNNCorrelation``.
     randoms : Footprint or catalog
         Randoms are drawn from a footprint, and objects outside it are cut.
     config : dict, optional
@@ -57,6 +61,9 @@ def wtheta(
         Any may be a keyword argument instead.
     cat2, randoms2 : optional
         A second catalog, for a cross-correlation, and its randoms if they differ.
+    basis : callable, optional
+        Also estimate on this basis, such as ``continuous.Spline``, as the result's ``curve``. The counts are
+        then made in about a thousand fine bins, to which any ``bin_slop`` refers.
 
     Other Parameters
     ----------------
@@ -85,6 +92,14 @@ def wtheta(
     if cat2 is None and randoms2 is not None:
         raise TypeError("randoms2 needs cat2.")
     cats = [cat] if cat2 is None else [cat, cat2]
-    analysis = Analysis(cats, [randoms] if randoms2 is None else [randoms, randoms2], config, options)
+    settings = {**(config or {}), **options}
+    config = curves.default_bins(basis, settings) | dict(config or {})
+    own_keys = set(PIPNNCorrelation._KEYS) - set(PPNNCorrelation._KEYS)
+    bits = own_keys & settings.keys() or any(isinstance(item, PIPCatalog) for item in cats)
+    rands = [randoms] if randoms2 is None else [randoms, randoms2]
+    analysis = Analysis(cats, rands, config, options, PIPNNCorrelation if bits else PPNNCorrelation)
     summaries, notes = review(analysis, cats)
-    return Result(analysis.estimate(*analysis.cats), [s for s in summaries if s], notes)
+    dd, curve = (
+        (analysis.estimate(*analysis.cats), None) if basis is None else curves.measure(analysis, basis)
+    )
+    return Result(dd, [s for s in summaries if s], notes, curve)
