@@ -15,9 +15,9 @@ import treecorr_pp as tpp
 from treecorr_pp import continuous
 
 
-def counted(config, *cats, cls=tpp.PPNNCorrelation):
+def counted(config, *cats, cls=tpp.PPNNCorrelation, **options):
     corr = cls(config, num_threads=1)
-    corr.process(*cats)
+    corr.process(*cats, **options)
     return corr
 
 
@@ -56,13 +56,26 @@ def accuracy():
         for log in (False, True):
             basis, r = continuous.Spline(0.005, 0.15, 10, log=log), np.linspace(0.005, 0.15, 500)
             exact = basis(r) @ pair_by_pair(basis, mock, rand)
-            for nbins, slop in [(1000, 0), (1000, 0.1), (1000, 0.5), (1000, 1), (300, 0), (100, 0)]:
+            cases = [
+                (1000, 0.1, False),
+                (1000, 0, False),
+                (1000, 1, False),
+                (300, 0.1, False),
+                (1000, 0.1, True),
+            ]
+            for nbins, slop, only in cases:
                 config = continuous.fine_bins(*basis.support, nbins, log) | {"bin_slop": slop}
-                dd, dr, rr = (counted(config, *cats) for cats in ([cat], [cat, randoms], [randoms]))
+                dd = counted(config, cat)
+                dr, rr = (counted(config, *cats, corr_only=only) for cats in ([cat, randoms], [randoms]))
                 xi = continuous.estimate(dd, rr=rr, dr=dr, basis=basis)
-                worst.setdefault((log, nbins, slop), []).append(np.abs(xi(r) - exact).max() / exact.max())
-    for (log, nbins, slop), errors in worst.items():
-        print(f"{'log' if log else 'linear':6} {nbins:5} bins  bin_slop {slop:<3}  {max(errors):.1e}")
+                worst.setdefault((log, nbins, slop, only), []).append(
+                    np.abs(xi(r) - exact).max() / exact.max()
+                )
+    for (log, nbins, slop, only), errors in worst.items():
+        print(
+            f"{'log' if log else 'linear':6} {nbins:5} bins  bin_slop {slop:<3}  {max(errors):.1e}",
+            "(DR, RR corr_only)" * only,
+        )
 
 
 def best_times(jobs, repeats):

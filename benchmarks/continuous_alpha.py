@@ -27,7 +27,7 @@ class ExactCounter(ProductCounter):
 class QuickCorrelation(tpp.PPNNCorrelation):
     """The counts of bin_slop=0 from the package's pair loop, which is quicker for so sparse a box."""
 
-    def _counter(self, engine, cats):
+    def _counter(self, engine, *_):
         return ExactCounter(engine, self.normalization)
 
 
@@ -38,7 +38,7 @@ def main(alpha, count):
     values, errors = [], {}
     for seed in range(count):
         cat = treecorr.Catalog(
-            **boxes.draw(DENSITY, (round(1e4 * alpha), seed)), patch_centers=boxes.centers(4)
+            **boxes.draw(DENSITY, (round(1e4 * alpha), seed)), patch_centers=boxes.centers(3)
         )
         dd = QuickCorrelation(config, normalization="distinct")
         dd.process(cat)

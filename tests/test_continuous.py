@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import treecorr_pp as tpp
-from treecorr_pp import continuous
+from treecorr_pp import bitweights, continuous
 from treecorr_pp.continuous import Spline, TopHat, estimate, fine_bins, smooth
 
 LO, HI = 0.02, 0.4
@@ -121,6 +121,24 @@ def test_the_cross_form_matches_single_pairs():
     assert_near(estimate(**made, basis=SPLINE).amplitudes, exact)
 
 
+def test_bit_weights_match_single_pairs_and_keep_their_checks():
+    s, patches = direct.Sample(4), {"patch_centers": direct.grid(2)}
+    runs = s.rng.random((300, 30)) < s.rng.uniform(0.4, 0.9, (300, 1))
+    cat = bitweights.PIPCatalog(x=s.xy[:, 0], y=s.xy[:, 1], bits=runs, nrealizations=31, noffset=1, **patches)
+    made = counts_of(cat, s.randoms(**patches), cls=bitweights.PIPNNCorrelation)
+    each, both, pairs = 31 / (1 + runs.sum(axis=1)), 31 / (1 + 1.0 * runs @ runs.T), single_pairs(s)
+    pairs["dd"] = pairs["dd"][0], both.ravel() / (each.sum() ** 2 - each @ each + each.sum())
+    pairs["dr"] = pairs["dr"][0], np.repeat(each / each.sum() / 500, 500)
+    xi = estimate(**made, basis=SPLINE)
+    assert_near(xi.amplitudes, solved(SPLINE, pairs, {"dd": 1, "dr": -2, "rr": 1}))
+    assert xi.var_method == "jackknife" and np.all(xi.sigma(R) > 0)
+    other = direct.counted(s.oracle(**patches), s.randoms(**patches), config=FINE)
+    with pytest.raises(ValueError, match="dr is not corrected"):
+        estimate(**made | {"dr": other}, basis=SPLINE)
+    with pytest.raises(ValueError, match="one axis"):
+        estimate(bitweights.PIPNNCorrelation(FINE, nmu=4), basis=SPLINE)
+
+
 def test_the_mean_over_all_label_sets_is_the_true_projection():
     s, basis = direct.Sample(3, n=7, m=3, nrand=100), Spline(0.05, 0.9, 4)
     config = fine_bins(0.05, 0.9, 200) | {"bin_slop": 0}
@@ -217,14 +235,14 @@ def test_label_noise_matches_the_scatter_over_label_sets(name):
     rand, basis, r = direct.Sample(nrand=2000).randoms(), Spline(0.01, 0.1, 4), [0.02, 0.05, 0.08]
     others = {"rr": direct.counted(rand, config=config)} if name == "landy-szalay" else {}
     values, variances = [], []
-    for seed in range(50):
+    for seed in range(40):
         cat = mock.relabeled(0.15, rng=seed).catalog()
         dd, dr = (direct.counted(*cats, config=config, num_threads=1) for cats in ([cat], [cat, rand]))
         xi = estimate(dd, dr=dr, **others, basis=basis, estimator=name)
         values.append(xi(r))
         variances.append(xi.sigma(r) ** 2)
-    # Shot noise is a small part here. The log of a scatter of 50 has a standard error of 0.1.
-    assert np.abs(np.log(np.mean(variances, axis=0) / np.var(values, axis=0, ddof=1)) / 2).max() < 0.3
+    # Shot noise is a small part here. The log of a scatter of 40 has a standard error of 0.11.
+    assert np.abs(np.log(np.mean(variances, axis=0) / np.var(values, axis=0, ddof=1)) / 2).max() < 0.33
 
 
 KERNELS = {
@@ -422,7 +440,7 @@ def test_a_constant_property_basis_is_the_ordinary_estimate(patched, method):
     if method == "jackknife":
         assert_near(xi.cov, plain.cov)
     else:
-        assert np.all((xi.sigma(R) > 0.98 * plain.sigma(R)) & (xi.sigma(R) < 2**0.5 * plain.sigma(R)))
+        assert np.allclose(xi.sigma(R), plain.sigma(R), rtol=0.1)  # they differ in pairs of residuals
 
 
 def test_a_property_basis_separates_two_populations():

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -27,6 +28,14 @@ ESTIMATORS = {
 _COARSE_BINS = 10
 
 
+class _Passed(Exception):
+    pass
+
+
+def _stop(**partners: Any) -> None:
+    raise _Passed
+
+
 def _checked(dd: Any, partners: Mapping[str, Any]) -> PPNNCorrelation:
     """`dd` as one of ours, after the checks of calculateXi. Even plain counts must have the same bins."""
     for name, count in {"dd": dd, **partners}.items():
@@ -37,11 +46,12 @@ def _checked(dd: Any, partners: Mapping[str, Any]) -> PPNNCorrelation:
             raise ValueError(f"{name} has tot=0. Call its process first.")
         checks.check_same_bins(dd, count, f"DD and {name.upper()}")
     dd = PPNNCorrelation._adopt(dd)
-    # The checks expect an RR, and find no fault in an empty one.
-    empty = PPNNCorrelation(dd.config, normalization=dd.normalization, logger=dd.logger)
-    checks.check_estimate(dd, {"rr": empty, **partners})
-    if dd._corrected and not dd._finished:
-        checks.check_sample(bridge.terms_of(dd))
+    # Each class checks in its own calculateXi, so a copy runs that up to the estimate itself.
+    # It expects an RR, and finds no fault in an empty one.
+    probe, empty = dd.copy(), PPNNCorrelation(dd.config, normalization=dd.normalization, logger=dd.logger)
+    probe._estimate = _stop
+    with suppress(_Passed):
+        probe.calculateXi(**{"rr": empty, **partners})
     if len(dd.results):
         checks.check_patch_numbers(dd, partners)
     return dd
@@ -63,7 +73,7 @@ def normalized(terms: Terms) -> Array:
     return weight / tot
 
 
-def _mean_weight(corr: Any) -> float:
+def _pair_weight(corr: Any) -> float:
     mean = corr.weight.sum() / corr.npairs.sum() if corr.npairs.sum() else 0
     return mean if mean > 0 else 1.0
 
@@ -160,8 +170,8 @@ class Counts:
     def _set_noise(self, counts: Mapping[str, Any], terms: Mapping[str, Terms]) -> None:
         """TreeCorr's shot noise, as the variance of `excess` over `pairs`, and the labels' influence on both."""
         dd, (above, _) = counts["dd"], self._formula
-        per_pair = sum(abs(above.get(name, 1)) * _mean_weight(c) / c.tot for name, c in counts.items())
-        self.shot = per_pair**2 * dd.tot / _mean_weight(dd)
+        per_pair = sum(abs(above.get(name, 1)) * _pair_weight(c) / c.tot for name, c in counts.items())
+        self.shot = per_pair**2 * dd.tot / _pair_weight(dd)
         self.influences = []
         if terms["dd"].labeled:
             each = {name: _influence(t) for name, t in terms.items()}
