@@ -15,6 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import eval_legendre
 
 import treecorr_pp as tpp
+from treecorr_pp._core.analysis import Analysis
 from treecorr_pp._counting.binning import Binning
 from treecorr_pp.bitweights import AngularWeights, PIPCatalog, PIPNNCorrelation
 
@@ -282,6 +283,15 @@ def test_pairs_of_zero_probability_are_reported(tmp_path):
         back += dd
     assert_array_equal(back.zero_probability, 2 * expected)
     assert not count(s.catalog(noffset=1)).zero_probability.any()
+
+
+def test_a_cached_count_is_not_reused_under_another_rule(tmp_path):
+    s, options = Survey(), {"cache_dir": tmp_path, "npatch": 3, "nmu": 2, "angular_weights": TABLE}
+    for noffset in (1, 1, 0):
+        cat = s.catalog(noffset=noffset)
+        found = Analysis([cat], [s.randoms()], BINS, options, PIPNNCorrelation)
+        assert_allclose(found.estimate(found.cats[0]).xi, measure(cat, s.randoms(), options).xi)
+    assert len(list(tmp_path.glob("DD-*"))) == 2
 
 
 def test_every_mpi_rank_gets_the_counts_and_the_reports():

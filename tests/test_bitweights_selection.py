@@ -97,13 +97,13 @@ def test_mean_over_realizations_recovers_the_parent(xy, strategy):
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Close pairs" if strategy == "OS1" else "$^")
         counts = [count(cat) for cat in cats]
+        products = [count(cat, weighting="iip") for cat in cats[:5]]
     found = np.array([dd.weight for dd in counts]) / wanted
     lost = never_observed(flat(xy), runs, BINS)
     assert_array_equal(lost > 0.01, [strategy == "OS1"] * 2 + [False] * 4)
-    assert all(np.array_equal(dd.uninformative, lost > 0.01) for dd in counts)
+    assert all(np.array_equal(dd.uninformative, lost > 0.01) for dd in counts + products)
     assert np.all(abs(found.mean(axis=0) - 1 + lost) <= 4 * found.std(axis=0) / np.sqrt(60))
-    iip = np.mean([count(cat, weighting="iip").weight for cat in cats[:20]], axis=0) / wanted
-    assert iip[:2].max() < 0.9
+    assert np.all(np.mean([dd.weight for dd in products], axis=0)[:2] < 0.9 * wanted[:2])
 
 
 @pytest.mark.parametrize("axis", [{}, {"nmu": 10}, {"npi": 2, "pi_max": 0.1}])
@@ -212,8 +212,10 @@ def test_angular_upweighting_of_a_cross_correlation(xy):
     cats = observed(xy[::2], runs[::2]), observed(xy[1::2], runs[1::2])
     table = AngularWeights.from_parent(cats, parents, rand, edges=np.geomspace(RADIUS / 4, RADIUS * 16, 7))
     xis = []
-    for one, two in (parents, cats):
-        dd, dr, rd = (count(*pair, angular_weights=table) for pair in ((one, two), (one, rand), (rand, two)))
+    for (one, two), weights in ((parents, None), (cats, table)):
+        dd, dr, rd = (
+            count(*pair, angular_weights=weights) for pair in ((one, two), (one, rand), (rand, two))
+        )
         xis.append(dd.calculateXi(rr=count(rand), dr=dr, rd=rd)[0])
     assert_allclose(*xis)
     with pytest.raises(ValueError, match=r"RD as \(randoms, cat2\)"):
@@ -222,6 +224,10 @@ def test_angular_upweighting_of_a_cross_correlation(xy):
         count(*cats, parent=parents[0], angular_bins=(0.01, 0.1, 3))
     with pytest.raises(ValueError, match="no column dr"):
         count(one, rand, angular_weights=AngularWeights.from_parent(one, parents[0], edges=[0.01, 0.1]))
+    with pytest.raises(ValueError, match="DD has none"):
+        count(parents[0], angular_weights=table).calculateXi(rr=count(rand))
+    with pytest.warns(UserWarning, match="not cut in redshift"):
+        AngularWeights.from_parent(one, flat(xy), edges=[0.01, 0.1])
     with pytest.raises(ValueError, match="fewer objects"):
         AngularWeights.from_parent(one, flat(xy[:9]), edges=[0.01, 0.1])
 
@@ -235,13 +241,14 @@ def test_angular_upweighting_of_a_cross_correlation(xy):
         ("DR;Theta;DD\n5;1;3\n6;2;4\n", ([1, 2], [3, 4], [5, 6])),
         ("theta_low,theta_high,weight\n1,2,3\n2,3,4\n", "one column of factors"),
         ("2 3\n1 4\n", "increasing"),
+        ("## {'aw_vers': 2}\n# theta dd\n1 3\n2 4\n", "format version 2"),
         ("theta,dd\n1,3\n2,\n", "dd is nan in row 2"),
     ],
 )
 def test_tables_of_angular_weights(tmp_path, text, expected):
     (path := tmp_path / "table.txt").write_text(text)
     if isinstance(expected, str):
-        with pytest.raises(ValueError, match=expected):
+        with pytest.raises((ValueError, OSError), match=expected):
             AngularWeights.from_file(path)
     else:
         table = AngularWeights.from_file(path)

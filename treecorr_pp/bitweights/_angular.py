@@ -5,6 +5,7 @@ import os
 import re
 import warnings
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -12,17 +13,18 @@ import numpy as np
 import treecorr
 
 from .._core.catalog import PPCatalog
+from .._core.inputs import is_set
 from .._counting.binning import Binning, chord, projected
-from .._counting.terms import WEIGHT
+from .._counting.terms import PLAIN, WEIGHT, WEIGHTED
 from .._counting.weights import Weights, weights_of
-from .._io.sections import write_table
+from .._io.sections import read_sections, write_table
 from .._io.tables import open_table
 from .._typing import Array, PathLike
 from ._counter import points_of
 
 COUNTS = ("dd", "dr", "rd")
 #: The options of a parent catalog's file, each with the prefix "parent_".
-PARENT_KEYS = ("ra_col", "dec_col", "x_col", "y_col", "z_col", "w_col", "ext")
+PARENT_KEYS = ("ra_col", "dec_col", "ra_units", "dec_units", "x_col", "y_col", "z_col", "w_col", "ext")
 _DEGREES = {"arcsec": 1 / 3600, "arcmin": 1 / 60, "rad": 180 / np.pi}
 _FORMAT = 1
 
@@ -132,7 +134,11 @@ class AngularWeights:
         A single column of factors that is not named dd or dr serves every count. Theta is in degrees,
         unless its name holds arcmin, arcsec or rad.
         """
-        table = open_table(file_name)
+        table, version = open_table(file_name), _FORMAT
+        with suppress(OSError, KeyError):  # anyone's table will do, but ours carry a version
+            version = read_sections(file_name)[0]["main"].params["aw_vers"]
+        if version != _FORMAT:
+            raise OSError(f"{file_name} has format version {version}; upgrade treecorr_pp to read it.")
         names: list[Any] = table.names or [k for k in range(1, 6) if table.has(k)]
         theta = next((name for name in names if str(name).lower().startswith("theta")), names[0])
         others = [name for name in names if name != theta]
@@ -182,6 +188,21 @@ def angular_binning(edges: Any, period: Sequence[float], flat: bool) -> Binning:
     return Binning(np.radians(edges), "angle")
 
 
+def _check_parent(data: list[Any], parent: Any) -> None:
+    weights = [weights_of(cat) for cat in data]
+    if any(x.kind != WEIGHTED for x in weights) or weights_of(parent).kind != PLAIN:
+        raise ValueError("Angular weights need data with bits, and a parent without bits or labels.")
+    inverse = np.concatenate([x.u[x.w != 0] / x.w[x.w != 0] for x in weights])
+    if len(inverse) > parent.nobj:
+        raise ValueError("The parent has fewer objects than the data. It must hold every target.")
+    if abs(inverse.sum() - parent.nobj) > 0.1 * parent.nobj + 5 * np.sqrt(abs(inverse @ (inverse - 1))):
+        warnings.warn(
+            f"The data stand for {inverse.sum():.0f} targets, but the parent has {parent.nobj}. Angular weights "
+            "are biased unless both cover one area, and the data are not cut in redshift.",
+            stacklevel=2,
+        )
+
+
 def ratio(binning: Binning, observed: list[Any], parent: list[Any], how: Counting) -> Array:
     """The parent's angular counts over the observed ones. Each is one or two sides, and each side a list."""
     from .._counting import pairs
@@ -206,16 +227,12 @@ def ratio(binning: Binning, observed: list[Any], parent: list[Any], how: Countin
         return sums[WEIGHT] / total
 
     for mine, theirs in zip(observed, parent):
-        if mine is not theirs and (
-            weights_of(mine[0]).bits is None or weights_of(theirs[0]).known is not None
-        ):
-            raise ValueError("Angular weights need data with bits, and a parent without.")
-        if sum(cat.nobj for cat in mine) > sum(cat.nobj for cat in theirs):
-            raise ValueError("The parent has fewer objects than the data. It must hold every target.")
+        if mine is not theirs:
+            _check_parent(mine, *theirs)
     found, wanted = density(observed, how.joint), density(parent, False)
     if (empty := (found == 0) & (wanted != 0)).any():
         warnings.warn(
-            f"The parent has pairs in {empty.sum()} angular bins where none is observed, which no weight can restore.",
+            f"The parent has pairs in {empty.sum()} angular bins where none is observed. No weight restores those.",
             stacklevel=2,
         )
     return np.divide(wanted, found, out=np.ones(len(found)), where=found != 0)
@@ -223,10 +240,11 @@ def ratio(binning: Binning, observed: list[Any], parent: list[Any], how: Countin
 
 def parent_from(source: Any, config: Mapping[str, Any]) -> treecorr.Catalog:
     """The parent catalog of a config. Its position columns are those of the data, unless it names its own."""
-    keys = [f"{name}_{form}" for name in ("ra", "dec", "x", "y") for form in ("col", "units")] + ["z_col"]
     own = {key: config[f"parent_{key}"] for key in PARENT_KEYS if config.get(f"parent_{key}") is not None}
     if isinstance(source, treecorr.Catalog):
         if own:
             raise TypeError(f"parent_{min(own)} is only used when parent is a file.")
         return source
+    sky = "ra_col" in own or ("x_col" not in own and is_set(config.get("ra_col")))
+    keys = PARENT_KEYS[:4] if sky else ("x_col", "y_col", "z_col", "x_units", "y_units")
     return PPCatalog(source, **{key: config[key] for key in keys if config.get(key) is not None} | own)

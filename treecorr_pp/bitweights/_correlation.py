@@ -127,9 +127,15 @@ class PIPNNCorrelation(PPNNCorrelation):
                     "bits cannot be paired with label_bits. For independent assignments, use weighting='iip'."
                 )
         upweighted = WEIGHTED in kinds and upweighting.source is not None
-        if not (joint or upweighted or self._axis):
-            return BitCounter(engine, self.normalization, None, False)
-        binning, threads = self._binning(engine), engine.threads
+        visit, notes, threads = joint or upweighted or self._axis, {}, engine.threads
+        try:
+            binning = self._binning(engine)
+        except ValueError:
+            if visit:
+                raise
+            return BitCounter(engine, self.normalization, None, False, {})  # bins that only TreeCorr has
+        if set(kinds) == {WEIGHTED}:
+            notes["blind"] = blind_bins(binning, job, self.coords, threads)
         if upweighted:
             if upweighting.parent is not None and self._corrected:
                 raise ValueError("parent needs all the data in one call. Use AngularWeights.from_parent.")
@@ -138,10 +144,7 @@ class PIPNNCorrelation(PPNNCorrelation):
             table = on_root(comm, lambda: upweighting.table_for(count, sources, binning, how))
             self._upweighting = replace(upweighting, table=table)
             binning = replace(binning, angular=table._table(count, binning.parallel))
-        counter = BitCounter(engine, self.normalization, binning, joint)
-        if joint:
-            counter.notes = {"blind": blind_bins(binning, job, self.coords, threads)}
-        return counter
+        return BitCounter(engine, self.normalization, binning if visit else None, joint, notes)
 
     def _note(self, name: str) -> Array:
         return bridge.terms_of(self).notes.get(name, np.zeros(self.weight.size)).reshape(self.weight.shape)
@@ -193,6 +196,8 @@ class PIPNNCorrelation(PPNNCorrelation):
         for name, count in (("RR", rr), ("DR", dr), ("RD", rd)):
             if count is not None:
                 self._check_like(count, f"DD and {name}")
+        if self._upweighting.source and not self._corrected:
+            raise ValueError("Angular weights apply only to a PIPCatalog with bits, and DD has none.")
         self._upweighting.check_sides(self, dr, rd)
         return super().calculateXi(rr=rr, dr=dr, rd=rd)
 

@@ -41,11 +41,16 @@ class BitCounter(ProductCounter):
     """Visits every pair if it is given a `binning`, and weights each by its bits if `joint`."""
 
     def __init__(
-        self, engine: bridge.Engine, normalization: str, binning: Binning | None, joint: bool
+        self,
+        engine: bridge.Engine,
+        normalization: str,
+        binning: Binning | None,
+        joint: bool,
+        notes: dict[str, Array],
     ) -> None:
         deep = binning is not None and binning.second == "pi"
         super().__init__(DeepEngine(engine, binning) if binning and deep else engine, normalization)
-        self.binning, self.joint = binning, joint
+        self.binning, self.joint, self.notes = binning, joint, notes
         if binning is not None:
             self.engine.corr_only = False  # visiting the pairs gives every sum
 
