@@ -173,6 +173,19 @@ def test_labels_that_show_no_scatter_give_no_interval(f):
     assert np.isnan(estimate.pairs_interval).all() and not estimate.filled.any()
 
 
+@pytest.mark.parametrize("method", METHODS[1:])
+def test_confident_scores_do_not_pass_for_precision(f, method):
+    wrong = np.isin(np.arange(f.n), np.flatnonzero(f.truth)[:6])
+    scores, true, lucky = np.where(f.truth & ~wrong, 0.999, 0.001), f.oracle()[0], 0
+    for seed in range(15):
+        campaign = f.answer(Campaign(f.cat, scores, BINS, method, seed), 50)
+        if np.isnan(campaign.labels[wrong]).all():  # no mistake came up
+            low, high = campaign.estimate().pairs_interval
+            assert (low < true).all() and (true < high).all() and not campaign.estimate().filled.any()
+            lucky += 1
+    assert lucky
+
+
 def test_zero_scores_are_floored_aloud(f):
     with pytest.warns(UserWarning, match="300 scores below 0.01 were raised"):
         campaign = Campaign(f.cat, np.zeros(f.n), BINS, "importance", 1)

@@ -118,21 +118,26 @@ def _status(campaign: Campaign, estimate: Estimate, goal: float | None) -> str:
     return text
 
 
+def _question(campaign: Campaign, objects: _todo.Objects, row: int) -> str:
+    place = "  ".join(f"{name} {value}" for name, value in objects.place(row).items())
+    earlier = "" if np.isnan(label := campaign.labels[row]) else f"  (was {'ny'[int(label)]})"
+    return f"ID {objects.name(row)}  {place}{earlier}  target? "
+
+
 def _ask(campaign: Campaign, objects: _todo.Objects, args: argparse.Namespace) -> None:
     """The terminal loop. Each answer is on disk before the next question."""
     again = campaign.skipped.tolist() if args.skipped else []
     asked: list[int] = []
     print(_HELP)
-    while rows := again or ([] if args.skipped else campaign.suggest().tolist()):
+    while True:
+        rows = again or ([] if args.skipped else campaign.suggest().tolist())
         print(f"\n{_status(campaign, estimate := _quiet_estimate(campaign), args.precision)}")
-        row, label = rows[0], campaign.labels[rows[0]]
-        place = "  ".join(f"{name} {value}" for name, value in objects.place(row).items())
-        earlier = "" if np.isnan(label) else f"  (was {'ny'[int(label)]})"
-        word, _, rest = input(f"ID {objects.name(row)}  {place}{earlier}  target? ").strip().partition(" ")
+        question = _question(campaign, objects, rows[0]) if rows else "None is left. Correct one, or quit? "
+        word, _, rest = input(question).strip().partition(" ")
         word = word.lower()
-        if word in _todo.ANSWERS and not rest:
-            campaign._answer({row: _todo.ANSWERS[word]})
-            again, asked = again[1:], [*asked, row]
+        if rows and word in _todo.ANSWERS and not rest:
+            campaign._answer({rows[0]: _todo.ANSWERS[word]})
+            again, asked = again[1:], [*asked, rows[0]]
         elif word == "b" and asked:
             again.insert(0, asked.pop())
         elif word == "c" and rest:

@@ -16,7 +16,16 @@ from .._io.atomic import check_writable
 from .._io.values import as_numbers
 from .._typing import Array, PathLike, Seed
 from . import _store
-from ._estimate import FILLED_LABELS, FILLED_PAIRS, Estimate, Quantity, of_pairs, of_xi, unknown
+from ._estimate import (
+    FEWEST_MISTAKES,
+    FILLED_LABELS,
+    FILLED_PAIRS,
+    Estimate,
+    Quantity,
+    of_pairs,
+    of_xi,
+    unknown,
+)
 from ._methods import METHODS, SCORE_FLOOR, Powered
 from ._plot import plot_progress
 from ._sample import Sample
@@ -239,7 +248,8 @@ class Campaign:
         early = [f"Intervals need {method.least_for_variance} labels."] * (k < method.least_for_variance)
         pairs, xi, empty = found["pairs"], found.get("xi"), sample.possible == 0
         expected = pairs.value * (k / sample.w.sum()) ** 2
-        filled = (k >= FILLED_LABELS) & (expected >= FILLED_PAIRS) & np.isfinite(pairs.precision)
+        enough = k >= FILLED_LABELS and pairs.mistakes >= FEWEST_MISTAKES
+        filled = enough & (expected >= FILLED_PAIRS) & np.isfinite(pairs.precision)
         return Estimate(
             theta=sample.corr.rnom.copy(),
             pairs=pairs.value,

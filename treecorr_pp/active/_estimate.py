@@ -14,6 +14,8 @@ from ._sample import Sample
 
 #: A bin is well filled from this many labels, if they are expected to hold this many of its pairs of targets.
 FILLED_LABELS, FILLED_PAIRS = 50, 20
+#: Labels that show no mistake of a confident classifier do not rule out about this many in the next such sample.
+FEWEST_MISTAKES = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +28,7 @@ class Quantity:
     size: Array
     influence: Array
     excess: Array
+    mistakes: float = 0
 
     @property
     def precision(self) -> Array:
@@ -44,12 +47,13 @@ class Quantity:
         return np.sqrt((1 - share) * factor + share * factor**2)
 
 
-def _margin(variance: Array, influence: Array, scale: Array, level: float) -> Array:
+def _margin(variance: Array, influence: Array, scale: Array, mistakes: float, level: float) -> Array:
     """Half the width of an interval; NaN where the labels show no scatter to take it from."""
     squares = influence**2
     total = squares.sum(axis=0)
     # An unbiased variance can be negative. Only what the influences count twice can truly come off them.
     sigma = np.sqrt(np.where(total > (1e-10 * scale) ** 2, np.maximum(variance, total / 2), np.nan))
+    sigma *= max(1, FEWEST_MISTAKES / mistakes) ** 0.5 if mistakes else np.nan
     # Satterthwaite's degrees of freedom widen an interval whose variance rests on few labels.
     return sigma * stdtrit(2 * total**2 / (squares**2).sum(axis=0), (1 + level) / 2)
 
@@ -62,12 +66,12 @@ def unknown(k: int, nbins: int) -> Quantity:
 def of_pairs(totals: Totals, sample: Sample, level: float) -> Quantity:
     exact = (sample.possible == 0) | (len(totals.influence) == len(sample.w))
     value, variance = totals.pairs, np.where(exact, 0, totals.variance)
-    margin = np.where(exact, 0, _margin(variance, totals.influence, sample.possible, level))
+    margin = np.where(exact, 0, _margin(variance, totals.influence, sample.possible, totals.mistakes, level))
     # A pair count goes as the square of a sum over labels, so its interval is symmetric in the root.
     shift = np.where(exact, 0, margin**2 / (4 * np.maximum(value, margin / 2)))
     low = np.maximum(value + shift - margin, 0) * (value > margin / 2)
     interval = np.array([low, np.maximum(value, 0) + shift + margin])
-    return Quantity(value, variance, interval, value, totals.influence, totals.excess)
+    return Quantity(value, variance, interval, value, totals.influence, totals.excess, totals.mistakes)
 
 
 def of_xi(totals: Totals, sample: Sample, level: float) -> Quantity:
@@ -86,7 +90,7 @@ def of_xi(totals: Totals, sample: Sample, level: float) -> Quantity:
     excess = totals.excess * np.clip(1 - dd, 0, 1) / (tot * rr) ** 2
     total = (influence**2).sum(axis=0)
     variance = np.where(np.isnan(totals.variance) & (sample.possible > 0), np.nan, total - excess)
-    margin = _margin(variance, influence, np.ones(1), level)
+    margin = _margin(variance, influence, np.ones(1), totals.mistakes, level)
     if len(influence) == len(around):
         variance = margin = 0 * xi
     variance = np.maximum(variance, total / 2)
@@ -110,7 +114,7 @@ class Estimate:
     empty : ndarray of bool
         The bins in which no two objects lie. Their count is exactly 0.
     filled : ndarray of bool
-        The bins with enough labeled pairs for their intervals to be trusted.
+        The bins whose intervals can be trusted; the others are called sparse.
     nlabels : int
         How many objects from the head of the queue went in.
     level : float
@@ -191,5 +195,5 @@ class Estimate:
             *("".join(f"{x:11.4g}" for x in row) + mark for *row, mark in zip(*columns.values(), marks)),
         ]
         if (~self.filled & ~self.empty).any():
-            lines.append("Sparse bins have too few labeled pairs for their intervals to be trusted.")
+            lines.append("In sparse bins the labels hold too few pairs, or mistakes, to trust the interval.")
         return "\n".join([*lines, *self.notes])

@@ -35,6 +35,8 @@ class Totals:
     linear: Callable[[Array], tuple[Array, Array]]
     #: Each label's share in the sample's own estimate of the number of targets, where w(θ) divides by that.
     leverage: Array
+    #: The sum of squared differences between the labels and what the method took them to be.
+    mistakes: float
 
 
 class Uniform:
@@ -80,6 +82,7 @@ class Uniform:
             excess=squares * ((1 - k / self.n) / both) ** 2,
             linear=lambda x: self._expanded(t[:, None] * x[rows], self.sample(k)),
             leverage=t / t.sum(),
+            mistakes=k * labels.var(),
         )
 
 
@@ -157,6 +160,7 @@ class Importance(Uniform):
             excess=squares * (scale * (1 - size / self.n)) ** 2,
             linear=linear,
             leverage=g * drawn / (drawn @ g),
+            mistakes=((labels - self.scores[rows]) ** 2).sum(),
         )
 
     def delta_variance(self, labels: Array) -> Array:
@@ -202,6 +206,7 @@ class Powered(Uniform):
             excess=excess,
             linear=lambda x: (self.u @ x + (v / chance) @ x[rows], spread[:, None] * x[rows]),
             leverage=np.zeros(k),
+            mistakes=((labels - self.scores[rows]) ** 2).sum(),
         )
 
 

@@ -74,7 +74,7 @@ class Sample:
             ("w", self.w, (self.w > 0) & np.isfinite(self.w), "Weights must be finite and not negative."),
         ):
             for i in np.flatnonzero(~good)[:1]:
-                raise ValueError(f"{name}[{self.rows[i]}] is {values[i]}. {advice}")
+                raise ValueError(f"{name}[{self.rows[i]}] is {values[i]} (counting from 0). {advice}")
         names = ("x", "y", "z") if catalog.ra is None else ("ra", "dec", "r")
         self.positions = {k: v[used] for k, v in standard_columns(catalog).items() if k in names}
 
