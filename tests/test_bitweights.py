@@ -178,7 +178,7 @@ def test_the_rule_is_settled_for_the_whole_catalog():
     cat = s.catalog(patch=np.arange(300) // 150)
     assert [(patch.nrealizations, patch.noffset) for patch in cat.patches] == [(9, 1)] * 2
     halves = [s.catalog(slice(150)), s.catalog(slice(150, None))]
-    assert halves[0].noffset == 0
+    assert halves[0].noffset == 0 and halves[0] != s.catalog(slice(150), noffset=1)
     for cats in (halves, [halves]):
         with pytest.raises(ValueError, match="different rules.*noffset=0.*noffset=1"):
             count(*cats)
@@ -225,6 +225,8 @@ def test_files_restore_every_option(tmp_path, suffix):
     config = {"nmu": 3, "weighting": "iip", "angular_weights": TABLE, "cross_patch_weight": "match"}
     dd = measure(cat, rand, config)
     dd.write(path)
+    if suffix == "fits":
+        assert_allclose(Table.read(path, hdu=1)["mu_nom"], [1 / 6, 1 / 2, 5 / 6] * 3)
     into = PIPNNCorrelation(BINS, nmu=3, cross_patch_weight="match")
     into.read(path)
     for back in (PIPNNCorrelation.from_file(path), into, pickle.loads(pickle.dumps(dd))):

@@ -52,7 +52,7 @@ class AngularWeights:
         for name, values in self._columns.items():
             values = np.array(values, float)
             if values.shape != (np.size(self.theta),) or len(values) < 2:
-                raise ValueError(f"Angular weights need two or more rows, and {name} as long as theta.")
+                raise ValueError(f"Angular weights need two or more rows in each column; see {name}.")
             if (bad := np.flatnonzero(~np.isfinite(values) | (values < 0))).size:
                 raise ValueError(
                     f"Angular weights: {name} is {values[bad[0]]} in row {bad[0] + 1}; it must be 0 or more."

@@ -115,6 +115,10 @@ class PIPCatalog(ExtendedCatalog):
         bits = self._weights().bits
         return None if bits is None else bits.probability
 
+    def __eq__(self, other: object) -> bool:
+        same = (getattr(other, key, None) == getattr(self, key) for key in self._OPTIONS)
+        return super().__eq__(other) and all(same)
+
     def getNField(self, **kwargs: Any) -> Any:
         """TreeCorr's tree, which is refused to TreeCorr's own correlations, since they skip the bits."""
         if "min_size" in kwargs and self.bits is not None:

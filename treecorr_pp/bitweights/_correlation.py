@@ -96,7 +96,7 @@ class PIPNNCorrelation(PPNNCorrelation):
         return {"nmu": 0, "npi": 0, "pi_max": 0.0} | self._axis
 
     def __repr__(self) -> str:
-        settings = self._settings | ({"angular_weights": ...} if self._upweighting.source else {})
+        settings = self._settings | ({"angular_weights": "..."} if self._upweighting.source else {})
         return f"{type(self).__name__}({', '.join(f'{k}={v!r}' for k, v in settings.items())})"
 
     def _binning(self, engine: bridge.Engine) -> Binning:
@@ -200,6 +200,18 @@ class PIPNNCorrelation(PPNNCorrelation):
             raise ValueError("Angular weights apply only to a PIPCatalog with bits, and DD has none.")
         self._upweighting.check_sides(self, dr, rd)
         return super().calculateXi(rr=rr, dr=dr, rd=rd)
+
+    def _main_table(self, rr: Any, dr: Any, rd: Any) -> tuple[dict[str, Array], dict[str, Any]]:
+        table, params = super()._main_table(rr, dr, rd)
+        if (edges := self.second_edges) is not None:
+            table["mu_nom" if "nmu" in self._axis else "pi_nom"] = np.tile(
+                edges[1:] - edges[1] / 2, self.nbins
+            )
+        if self._corrected:
+            table |= {
+                name: 1.0 * getattr(self, name).ravel() for name in ("uninformative", "zero_probability")
+            }
+        return table, params
 
     def read(self, file_name: PathLike, *, file_type: str | None = None) -> None:
         """Take the counts from a file, which must have this binning, and the weighting they were made with."""

@@ -1,6 +1,7 @@
 """Where a correlation's angular weights come from: a table, or a parent catalog."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -40,8 +41,8 @@ class Upweighting:
             return cls()
         if given == ["angular_weights"]:
             source = None
-            if isinstance(table, Mapping):  # as `settings` gives it
-                source, columns = table.get("source"), {k: v for k, v in table.items() if k != "source"}
+            if isinstance(table, Mapping) and "source" in table:  # as `settings` gives it
+                source, columns = table["source"], {k: v for k, v in table.items() if k != "source"}
                 table = AngularWeights(**columns) if columns else None
             elif not isinstance(table, AngularWeights):
                 table = AngularWeights.from_file(options["angular_weights"])
@@ -50,13 +51,17 @@ class Upweighting:
             raise ValueError(
                 "Give either angular_weights, or both parent and angular_bins=(low, high, number)."
             )
-        bins = np.array(options["angular_bins"], float)
+        bins = np.zeros(0)
+        with suppress(ValueError, TypeError):
+            bins = np.array(options["angular_bins"], float)
         if (
             bins.shape != (3,)
             or not (0 < bins[0] < bins[1] < np.inf and 1 <= bins[2] <= 10**4)
             or bins[2] % 1
         ):
-            raise ValueError(f"angular_bins must be (low, high, number) with 0 < low < high, not {bins}.")
+            raise ValueError(
+                f"angular_bins must be (low, high, number) with 0 < low < high, not {options['angular_bins']}."
+            )
         parent, edges = (
             parent_from(options["parent"], options),
             np.geomspace(bins[0], bins[1], int(bins[2]) + 1),
