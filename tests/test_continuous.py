@@ -135,6 +135,10 @@ def test_bit_weights_match_single_pairs_and_keep_their_checks():
     other = direct.counted(s.oracle(**patches), s.randoms(**patches), config=FINE)
     with pytest.raises(ValueError, match="dr is not corrected"):
         estimate(**made | {"dr": other}, basis=SPLINE)
+    config = FINE | {"angular_weights": bitweights.AngularWeights([0, 1], dd=[2, 1], dr=[2, 1])}
+    upweighted = direct.counted(cat, cls=bitweights.PIPNNCorrelation, config=config)
+    with pytest.raises(ValueError, match="different angular weights"):
+        estimate(**made | {"dd": upweighted}, basis=SPLINE)
     with pytest.raises(ValueError, match="one axis"):
         estimate(bitweights.PIPNNCorrelation(FINE, nmu=4), basis=SPLINE)
 
