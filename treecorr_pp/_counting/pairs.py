@@ -152,28 +152,33 @@ def _visit(begin: int, end: int, one: Any, two: Any, grid: Any, bins: Any, optio
     sums, lost, each = out
     work = np.empty(longest), np.zeros(longest, np.int64), np.zeros(longest, np.int32), np.empty(longest)
     squares, shared, columns, weights = work
-    for i in range(begin, end):
+    stop = begin
+    while stop < end:
+        # Points that lie together take each column in turn, while it is still in the processor's cache.
+        first, stop, last = stop, stop + 1, stop + 1 if len(each) else min(stop + 64, end)
+        while stop < last and max(abs(x1[stop] - x1[first]), abs(y1[stop] - y1[first])) < width:
+            stop += 1
+        us, vs, heights = x1[first:stop], y1[first:stop], z1[first:stop]
+        low, high = (us.min(), vs.min(), heights.min()), (us.max(), vs.max(), heights.max())
         for image in range(len(images)):
-            px, py, pz = x1[i] + images[image, 0], y1[i] + images[image, 1], z1[i] + images[image, 2]
-            u, v, mine = px - corner[0], py - corner[1], w1[i]
-            room = reach**2 - max(0.0, corner[2] - pz, pz - top) ** 2
-            if room < 0:
+            sx, sy, sz = images[image, 0], images[image, 1], images[image, 2]
+            if low[2] + sz - reach > top or high[2] + sz + reach < corner[2]:
                 continue
-            left, right = _cells(u - np.sqrt(room), u + np.sqrt(room), width, nx)
-            for cx in range(left, right):
-                gap_x = max(0.0, cx * width - u, u - (cx + 1) * width)
-                span = np.sqrt(max(room - gap_x**2, 0.0))
-                front, back = _cells(v - span, v + span, width, ny)
-                for cy in range(front, back):
-                    lo, hi = starts[cx * ny + cy], starts[cx * ny + cy + 1]
-                    if auto:
-                        lo = max(lo, i + 1)
+            left, right = _cells(low[0] + sx - corner[0] - reach, high[0] + sx - corner[0] + reach, width, nx)
+            front, back = _cells(low[1] + sy - corner[1] - reach, high[1] + sy - corner[1] + reach, width, ny)
+            for cell in range((right - left) * (back - front)):
+                cx, cy = left + cell // (back - front), front + cell % (back - front)
+                for i in range(first, stop):
+                    lo, hi = max(starts[cx * ny + cy], i + 1 if auto else 0), starts[cx * ny + cy + 1]
                     if lo >= hi:
+                        break
+                    px, py, pz, mine = x1[i] + sx, y1[i] + sy, z1[i] + sz, w1[i]
+                    u, v = px - corner[0] - cx * width, py - corner[1] - cy * width
+                    room = reach**2 - max(0.0, -u, u - width) ** 2 - max(0.0, -v, v - width) ** 2
+                    if room < 0:
                         continue
-                    gap_y = max(0.0, cy * width - v, v - (cy + 1) * width)
-                    depth = np.sqrt(max(reach**2 - gap_x**2 - gap_y**2, 0.0))
-                    hi = lo + np.searchsorted(z2[lo:hi], pz + depth, side="right")
-                    lo = lo + np.searchsorted(z2[lo:hi], pz - depth)
+                    hi = lo + np.searchsorted(z2[lo:hi], pz + np.sqrt(room), side="right")
+                    lo = lo + np.searchsorted(z2[lo:hi], pz - np.sqrt(room))
                     if lo >= hi:
                         continue
                     xs, ys, zs, ws = x2[lo:hi], y2[lo:hi], z2[lo:hi], w2[lo:hi]
@@ -193,7 +198,7 @@ def _visit(begin: int, end: int, one: Any, two: Any, grid: Any, bins: Any, optio
                         )
                     _add(hi - lo, work, bins, inverses, sums, lost)
         if len(each):
-            each[i - begin] = sums[:, :, 0]
+            each[first - begin] = sums[:, :, 0]
             sums[:] = 0
 
 
