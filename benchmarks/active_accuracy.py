@@ -109,16 +109,17 @@ def accuracy(study, k, trials, delta):
                 )
 
 
-def stopping(study, k, trials, target=0.15):
-    """Label ten at a time until the counts of the bins that are filled at k labels reach a precision."""
-    bins = study.filled(k)
+def stopping(study, k, trials, target=0.2):
+    """From k / 2 labels, add ten at a time until the fullest bin is well filled and reaches a precision."""
+    b = np.argmax(study.exact.pairs)
+    study.sample.randoms = None
     for method in METHODS:
         finals, forecasts = [], []
         for seed in range(trials):
             campaign = study.campaign(method, seed, k // 2)
             estimate = campaign.estimate()
-            forecasts.append(k // 2 + estimate.labels_needed(target, bins, "pairs"))
-            while estimate.precision("pairs")[bins].max() > target:
+            forecasts.append(k // 2 + estimate.labels_needed(target, b))
+            while not estimate.filled[b] or estimate.precision()[b] > target:
                 study.answer(campaign, 10)
                 estimate = campaign.estimate()
             finals.append(estimate)
@@ -127,7 +128,7 @@ def stopping(study, k, trials, target=0.15):
         print(
             f"{method}: stopped at ±{target:.0%} after {np.median(used):.0f} labels (median); forecast over that, "
             f"10th to 90th percentile, {span(np.percentile(forecasts / used, [10, 90]), 2)}; "
-            f"coverage {span(study.coverage(finals, 'pairs')[bins])}; bias {span(bias[bins])}%"
+            f"coverage {study.coverage(finals, 'pairs')[b]:.1f}; bias {bias[b]:.1f}%"
         )
 
 

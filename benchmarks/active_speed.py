@@ -1,4 +1,4 @@
-"""The time of a whole campaign of NGC 628's size, and the time and memory of one on 100,000 sources.
+"""The CPU time of a whole campaign of NGC 628's size, and the time and memory of one on 100,000 sources.
 
 python benchmarks/active_speed.py whole|large
 """
@@ -21,8 +21,8 @@ def label(campaign, truth, k):
 
 
 def timed(work):
-    start = time.perf_counter()
-    return work(), time.perf_counter() - start
+    start = time.process_time()
+    return work(), time.process_time() - start
 
 
 def peak():
@@ -33,11 +33,11 @@ def peak():
 def whole():
     cat, scores, truth, config, _ = galaxy(2618, 885, 14)
     for method in METHODS:
-        start = time.perf_counter()
+        start = time.process_time()
         campaign = Campaign(cat, scores, config, method, 0)
         for _ in truth:
             label(campaign, truth, 1)
-        seconds = time.perf_counter() - start
+        seconds = time.process_time() - start
         print(f"{method}: {len(truth)} labels, with intervals after each, in {seconds:.1f} s")
     campaign = Campaign(cat, scores, config, "importance", 0)
     label(campaign, truth, len(truth) // 5)
