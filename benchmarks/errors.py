@@ -12,6 +12,7 @@ import numpy as np
 import treecorr
 
 import treecorr_pp as tpp
+from treecorr_pp._counting import products
 from treecorr_pp.diagnostics import summarize
 
 BINS = {"min_sep": 0.005, "max_sep": 0.08, "nbins": 5}
@@ -31,11 +32,16 @@ def estimator(rand, config):
     def estimate(cat):
         dd, dr = tpp.PPNNCorrelation(config), tpp.PPNNCorrelation(config)
         dd.process(cat)
-        dr.process(cat, rand)
+        dr.process(cat, rand, corr_only=True)
         dd.calculateXi(rr=rr, dr=dr)
         return dd
 
     return estimate
+
+
+def scatter_only():
+    """Count residuals in the fewest groups, which is faster, for studies that never read label_cov."""
+    products.NGROUPS = 0
 
 
 def show(name, values, form="6.2f"):
@@ -108,6 +114,7 @@ def zcosmos(draws, rng):
 
 def coverage(draws, rng):
     """Wrapped mocks, with the mean of the oracle over them as the truth."""
+    scatter_only()
     settings = [(50, 0.1), (50, 0.02), (50, 0.005), (16, 0.1), (5, 0.1)]
     config = BINS | {"var_method": "jackknife", "cross_patch_weight": "match"}
     points = rng.random((2, 60_000))
@@ -136,25 +143,31 @@ def coverage(draws, rng):
 
 
 def calibration(draws, rng):
-    estimate = estimator(randoms(8000, rng), BINS)
+    """On the setting of the paper's figure 2, with a new sky for each draw."""
+    scatter_only()
+    estimate = estimator(randoms(8000, rng), {"min_sep": 0.005, "max_sep": 0.04, "nbins": 3, "bin_slop": 0})
     for flip, soft in ((0.1, False), (0.3, False), (0.5, False), (0.3, True)):
-        mock = tpp.simulate.flat(parents=200, sigma=0.02, flip=flip, soft=soft, uniform_flip=True, rng=rng)
         methods = {"none": lambda cat: cat, "linear": lambda cat: cat.calibrated()}
         if soft:
             methods |= {
                 name: lambda cat, name=name: cat.calibrated(name, rng=rng) for name in ("isotonic", "platt")
             }
         if flip == 0.5:
-            methods["spectra only"] = lambda cat: tpp.PPCatalog(
-                x=cat.x, y=cat.y, noisy=0 * cat.x, truth=cat.truth
+            methods = {
+                "none": lambda cat: tpp.PPCatalog(x=cat.x, y=cat.y, noisy=0 * cat.x, truth=cat.truth)
+            } | {"linear": methods["linear"]}
+        errors = {name: [] for name in methods}
+        for _ in range(draws):
+            mock = tpp.simulate.flat(flip=flip, soft=soft, uniform_flip=True, rng=rng)
+            oracle = estimate(tpp.PPCatalog(**mock.positions, w=mock.truth_all)).xi
+            for name, method in methods.items():
+                errors[name].append(estimate(method(mock.catalog())).xi - oracle)
+        for name, values in errors.items():
+            title = (
+                f"flip {flip}{', soft' * soft}, {'spectra only' if (flip, name) == (0.5, 'none') else name}"
             )
-        cats = [mock.relabeled(0.1, rng).catalog() for _ in range(draws)]
-        xi = {name: np.array([estimate(method(cat)).xi for cat in cats]) for name, method in methods.items()}
-        oracle = estimate(mock.catalog(truth=mock.truth_all)).xi
-        for name, values in xi.items():
-            ratio = values.var(axis=0) / xi["none"].var(axis=0)
-            title = f"flip {flip}{', soft' * soft}, {name}: variance {ratio.mean():.2f}x; bias/sd"
-            show(title, (values.mean(axis=0) - oracle) / values.std(axis=0))
+            show(f"{title}: variance", np.var(values, axis=0) / np.var(errors["none"], axis=0))
+            show(f"{title}: bias/sd", np.mean(values, axis=0) / np.std(values, axis=0))
     show("standard error of bias/sd", draws**-0.5)
 
 
@@ -166,6 +179,7 @@ def planner(draws, rng):
         tpp.plan(mock.relabeled(500 / len(noisy), rng).catalog(noisy=noisy), rand, BINS, sizes=sizes)
         for _ in range(30)
     ]
+    scatter_only()
     for k, size in enumerate(sizes):
         split = plans[0].split[k]
         simple = [mock.relabeled(size / len(noisy), rng).catalog(noisy=noisy) for _ in range(draws)]

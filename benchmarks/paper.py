@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 
 import treecorr_pp as tpp
 from treecorr_pp import baselines
+from treecorr_pp._counting import products
 
 ONE_BIN = {"min_sep": 0.01, "max_sep": 0.02, "nbins": 1}
 COLORS = {
@@ -67,7 +68,7 @@ def figure1(figure, rng, scale):
     for ax, title, chosen in zip(maps, ("targets", "noisy selection"), (mock.truth_all, mock.noisy)):
         x, y = (values[chosen == 1] for values in mock.positions.values())
         ax.scatter(x, y, s=1, linewidths=0, c=np.where(mock.truth_all[chosen == 1], "0.3", "C3"))
-        ax.set(title=title, aspect=1, xlim=(0, 1), ylim=(0, 1))
+        ax.set(title=title, xlim=(0, 1), ylim=(0, 1))
     for name in ("oracle", "naive", "PP-LS"):
         curves.plot(estimate.rr.rnom, xi := estimate(name, mock), ".-", color=COLORS[name], label=name)
         show(name, xi)
@@ -150,9 +151,10 @@ if __name__ == "__main__":
     )
     args = parser.parse_args()
     treecorr.set_max_omp_threads(1)
+    products.NGROUPS = 0  # the groups serve only label_cov, and the counts are faster without them
     args.folder.mkdir(exist_ok=True)
     for number in args.figures:
         print(f"Figure {number}")
-        figure = Figure(figsize=(11, 3.8) if number < 3 else (5.5, 3.8), layout="constrained")
+        figure = Figure(figsize=(11, 4) if number < 3 else (5.5, 3.8), layout="constrained")
         (figure1, figure2, figure3, figure4)[number - 1](figure, np.random.default_rng(number), args.scale)
         figure.savefig(args.folder / f"paper{number}.png", dpi=90)

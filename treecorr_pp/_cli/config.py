@@ -37,7 +37,7 @@ class _Loader(yaml.SafeLoader):
         return super().construct_mapping(node, deep)
 
 
-def _read(path: Path) -> dict[str, Any]:
+def _parsed(path: Path) -> dict[str, Any]:
     text = decode(path.read_bytes(), str(path))
     try:
         if path.suffix == ".params":
@@ -60,7 +60,7 @@ def _located(name: Any, folder: Path) -> Any:
 
 def load(path: str, overrides: Iterable[str], keys: Collection[str] = ()) -> dict[str, Any]:
     """The config at `path` with ``key=value`` `overrides`. It may hold `KEYS` and `keys`; null unsets one."""
-    config = {str(key).lower(): value for key, value in _read(Path(path)).items()}
+    config = {str(key).lower(): value for key, value in _parsed(Path(path)).items()}
     for override in overrides:
         key, equals, value = override.partition("=")
         if not equals:

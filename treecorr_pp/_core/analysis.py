@@ -24,7 +24,7 @@ from .correlation import PPNNCorrelation, source_of
 from .footprint import Footprint
 
 #: The cross-patch weights that TreeCorr recommends.
-_BEST_WEIGHTS = {"jackknife": "match", "bootstrap": "geom"}
+BEST_WEIGHTS = {"jackknife": "match", "bootstrap": "geom"}
 _NO_EFFECT_ON_COUNTS = {"var_method", "cross_patch_weight", "num_bootstrap", "precision", "m2_uform"}
 _NO_EFFECT_ON_COUNTS |= {"verbose", "log_file", "output_dots", "num_threads"}
 #: The options of `Analysis`, which a config may hold too.
@@ -69,7 +69,7 @@ class Analysis:
         method = self.config["var_method"] = self.config.get("var_method") or (
             "jackknife" if self.patched else "shot"
         )
-        self.config["cross_patch_weight"] = self.config.get("cross_patch_weight") or _BEST_WEIGHTS.get(
+        self.config["cross_patch_weight"] = self.config.get("cross_patch_weight") or BEST_WEIGHTS.get(
             method, "simple"
         )
         if method != "shot" and not self.patched:

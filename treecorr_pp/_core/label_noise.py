@@ -88,7 +88,7 @@ def joined(parts: Sequence[Influence]) -> Influence:
     return Influence(groups, values, excess, pairs)
 
 
-def _steadied(terms: Terms) -> Array:
+def steadied(terms: Terms) -> Array:
     """The variance from pairs of residuals, shrunk in bins with few of them to what the catalog predicts.
 
     The prediction has residuals cluster like the noisy selection, and is worth `_PRIOR_PAIRS` pairs.
@@ -109,7 +109,7 @@ def of_count(terms: Terms) -> Influence:
     (weight,), tot = terms.sums(nsums=1)
     changes = terms.influence.sum(axis=1)
     values = (changes[:, :-1] - np.outer(changes[:, -1], weight / tot)) / tot
-    return Influence(terms.groups, values, 2 * terms.pair_variance / tot**2, _steadied(terms) / tot**2)
+    return Influence(terms.groups, values, 2 * terms.pair_variance / tot**2, steadied(terms) / tot**2)
 
 
 def combined(parts: Sequence[tuple[Any, Influence]]) -> Influence:

@@ -75,7 +75,6 @@ class Result:
         """The columns that TreeCorr's table has after calculateXi, and ours."""
         partners = sorted(self.dd._partners.items(), key=lambda item: item[0] != "rr")
         columns = {name.upper(): count.weight * self.dd.tot / count.tot for name, count in partners}
-        columns |= self.report.second_axis
         if self.report.labels:
             columns |= {"xi_naive": self.naive, "sigma_label": self.report.correction_error}
         return {name: np.ravel(values) for name, values in columns.items()}

@@ -84,7 +84,7 @@ def _influence(terms: Terms) -> label_noise.Influence:
     known = np.abs(terms.counts["uu"][WEIGHT].sum(axis=0))
     window = np.ones(max(1, len(known) // _COARSE_BINS))
     nearby, variance = (np.convolve(x, window, "same") for x in (known, terms.pair_variance))
-    pairs = label_noise._steadied(replace(terms, counts={"uu": nearby[None, None]}, pair_variance=variance))
+    pairs = label_noise.steadied(replace(terms, counts={"uu": nearby[None, None]}, pair_variance=variance))
     pairs = pairs * np.divide(known, nearby, out=np.zeros(len(known)), where=nearby > 0)
     return replace(label_noise.of_count(terms), pairs=pairs / terms.sums(nsums=1)[1] ** 2)
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._core.analysis import _BEST_WEIGHTS
+from .._core.analysis import BEST_WEIGHTS
 from .._counting.resampling import PatchMatrix, Resample, check_scheme, resample
 from .._counting.terms import WEIGHT, Terms
 from .._typing import Array, Seed
@@ -51,7 +51,7 @@ class Scheme:
             raise ValueError(f"var_method={method!r} needs patches; count catalogs that have them.")
         if method == dd.var_method or (var_method is None and dd.cross_patch_weight):
             cross_patch_weight = cross_patch_weight or dd.cross_patch_weight or default_weight or "simple"
-        weight = cross_patch_weight or default_weight or _BEST_WEIGHTS.get(method, "simple")
+        weight = cross_patch_weight or default_weight or BEST_WEIGHTS.get(method, "simple")
         check_scheme(method, weight)
         npatch = max(terms.shape)
         chosen: Iterable[Any] = range(npatch)
