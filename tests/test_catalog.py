@@ -38,7 +38,12 @@ def test_every_source_gives_the_same_catalog(s, form, tmp_path):
         source = table if form == "astropy" else table.to_pandas()
     else:
         table.write(source)
-    assert tpp.PPCatalog(source, COLUMNS | {"unrelated": 1}, **options) == s.catalog()
+    assert (
+        tpp.PPCatalog(
+            source, COLUMNS | {"unrelated": 1, "delimiter": " " if form == "ecsv" else ","}, **options
+        )
+        == s.catalog()
+    )
 
 
 def test_arrays_of_any_kind(s):

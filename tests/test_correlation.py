@@ -243,6 +243,18 @@ def test_a_total_that_is_not_positive_is_refused():
         measured(s.catalog(noisy=np.where(np.isnan(truth), 0.1, 0.4), truth=truth), s.randoms())
 
 
+def test_reusing_a_count_never_mixes_catalogs():
+    a, b = Sample(18), Sample(19)
+    dd, dr = counted(a.catalog()), counted(a.catalog(), a.randoms())
+    dd.calculateXi(rr=counted(a.randoms()), dr=dr)
+    before = dd.label_cov()
+    dr.process(b.catalog(), a.randoms())
+    assert_array_equal(dd.label_cov(), before)
+    dd.process(b.catalog())
+    with pytest.raises(RuntimeError, match="calculateXi"):
+        dd.label_cov()
+
+
 def test_limits_are_refused_before_allocating():
     with pytest.raises(ValueError, match="limit"):
         tpp.PPNNCorrelation(min_sep=1, max_sep=2, nbins=10**12)

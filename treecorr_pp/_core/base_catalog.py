@@ -16,6 +16,7 @@ from .._counting.loop import check_patch_limit
 from .._counting.terms import MODULUS
 from .._counting.weights import Weights, row_hashes
 from .._io.sections import write_table
+from .._io.tables import is_text
 from .._io.values import as_numbers
 from .._typing import Array, PathLike
 from .inputs import Inputs
@@ -103,6 +104,10 @@ class ExtendedCatalog(bridge.CatalogBase):
             raise TypeError(f"{min(mine)} does not apply to randoms; leave it out, or is_rand.")
         wanted = bridge.CATALOG_KEYS if kwargs.get("is_rand") else bridge.CATALOG_KEYS | keys
         options = {key: value for key, value in (config or {}).items() if key in wanted}
+        if not is_text(file_name):  # a config may serve text files too
+            options = {
+                key: value for key, value in options.items() if key not in ("delimiter", "comment_marker")
+            }
         given = {name: mine.pop(name) for name in arrays & mine.keys()}
         for name in given:  # an array takes the place of a config's column
             options = {k: v for k, v in options.items() if k not in (f"{name}_col", f"{name}_eval")}

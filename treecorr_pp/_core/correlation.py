@@ -126,6 +126,7 @@ class PPNNCorrelation(bridge.CorrelationBase):
             self._state = {"meanww": means[0] * means[1]}
         if self._corrected:
             self._reset()
+            self._state = dict.fromkeys(("rr", "dr", "rd", "rr_weight"))  # those were for other counts
             terms, sums = self._terms, None
         if sums is None:
             sums, tot = terms.sums()
@@ -270,6 +271,12 @@ class PPNNCorrelation(bridge.CorrelationBase):
         rr[rr == 0] = 1
         self.xi, self._state = excess / rr, {"rr_weight": rr}
 
+    def _check_partners(self, partners: Mapping[str, Any]) -> None:
+        """Refuse an "rr", "dr" or "rd" that does not go with this DD."""
+        checks.check_estimate(self, partners)
+        if self._terms is not None and self._corrected and not self._finished:
+            checks.check_sample(self._terms)
+
     def calculateXi(self, *, rr: Any, dr: Any = None, rd: Any = None) -> tuple[Array, Array]:
         """The correlation function and its variance, as in TreeCorr.
 
@@ -277,9 +284,9 @@ class PPNNCorrelation(bridge.CorrelationBase):
         With ``var_method="shot"`` the variance includes the label noise, which patch methods already hold.
         """
         partners = {name: count for name, count in (("rr", rr), ("dr", dr), ("rd", rd)) if count is not None}
-        checks.check_estimate(self, partners)
-        if self._terms is not None and self._corrected and not self._finished:
-            checks.check_sample(self._terms)
+        self._check_partners(partners)
+        if self._corrected:  # a script may go on to reuse its DR for another catalog
+            partners = {name: count.copy() for name, count in partners.items()}
         self._estimate(**partners)
         if self._terms is not None and self._terms.patched:
             checks.check_patch_numbers(self, partners)

@@ -148,6 +148,12 @@ def _detect(name: str) -> str:
     return "ECSV" if b"# %ECSV" in head[:24].replace(b"\0", b"") else "ASCII"
 
 
+def is_text(source: Any) -> bool:
+    """Whether `source` is a text file, or a list that starts with one."""
+    first = source[0] if isinstance(source, list) and source else source
+    return isinstance(first, str | os.PathLike) and _detect(os.path.expanduser(first)) in ("ASCII", "ECSV")
+
+
 def open_table(
     source: Any,
     *,

@@ -66,10 +66,14 @@ class Tomography:
         columns["xi_naive"] = np.concatenate([result.naive for result in results])
         columns["sigma_label"] = np.concatenate([result.report.correction_error for result in results])
         # RR and each DR serve several spectra, and are kept once.
-        shared = {id(count): count for result in results for count in result.dd._partners.values()}
+        shared = {id(count._terms): count for result in results for count in result.dd._partners.values()}
         spectra = [
             {"pair": pair, "dd": storage.describe(result.dd, partners=False), "notes": result._notes}
-            | {"partners": {name: list(shared).index(id(c)) for name, c in result.dd._partners.items()}}
+            | {
+                "partners": {
+                    name: list(shared).index(id(c._terms)) for name, c in result.dd._partners.items()
+                }
+            }
             for pair, result in self._results.items()
         ]
         payload = {
