@@ -1,6 +1,6 @@
 """Labels chosen by fiber assignment: the bias of simple-random scaling, and label_bits with its label_cov.
 
-python benchmarks/bitweights_labels.py [surveys=200]
+python benchmarks/bitweights_labels.py [surveys=100]
 
 One contaminated sky is labeled many times. Half its objects, at random, compete for fibers in two passes.
 """
@@ -23,7 +23,7 @@ def counted(*cats):
     return corr
 
 
-def main(surveys=200):
+def main(surveys=100):
     rng = np.random.default_rng(0)
     mock = tpp.simulate.flat(parents=60, children=25, flip=0.2, rng=rng)
     x, y = mock.positions["x"], mock.positions["y"]

@@ -13,6 +13,7 @@ import treecorr
 
 from treecorr_pp import bitweights as bw
 
+SURVEYS = {"OS1": 30, "OS2": 30, "OS2sub": 30, "OSmulti": 15}
 RADIUS, PERIOD = 1.0, 200.0
 CONFIG = {"min_sep": 0.25, "max_sep": 16, "nbins": 6, "pi_max": 10, "npi": 1, "num_threads": 1}
 CONFIG |= {"metric": "Periodic", "period": PERIOD}
@@ -28,17 +29,17 @@ def counts(cat, **options):
     return dd.weight.ravel() / (dd.tot if "parent" in options else 1)
 
 
-def main(strategies, surveys=30):
+def main(strategies):
     rng = np.random.default_rng(0)
     centers = rng.uniform(0, PERIOD, (2000, 3))
     xyz = rng.normal(np.repeat(centers, rng.poisson(4, len(centers)), axis=0), 1.5) % PERIOD
     parent = catalog(xyz)
     wanted = counts(parent)
     warnings.filterwarnings("ignore", "Close pairs are never observed|The parent has pairs")
-    print(f"{len(xyz)} targets; mean DD / parent DD over {surveys} surveys, with its standard error")
+    print(f"{len(xyz)} targets; mean DD / parent DD over the surveys, with its standard error")
     print(f"{'r_p from':26}" + "".join(f"{r:15.2f}" for r in np.geomspace(0.25, 8, 6)))
     for strategy in strategies:
-        rng = np.random.default_rng(1)
+        rng, surveys = np.random.default_rng(1), SURVEYS[strategy]
         found = {}
         for _ in range(surveys):
             runs = bw.assign_fibers(parent, RADIUS, 129, strategy=strategy, period=PERIOD, rng=rng)
@@ -59,4 +60,4 @@ def main(strategies, surveys=30):
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or ["OS1", "OS2", "OS2sub", "OSmulti"])
+    main(sys.argv[1:] or SURVEYS)

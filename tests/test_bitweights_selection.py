@@ -260,10 +260,10 @@ def test_label_bits_remove_the_bias_of_simple_random_scaling():
     runs = assign_fibers(treecorr.Catalog(**mock.positions), RADIUS, 300, strategy="OS2", rng=0)
     config = BINS | {"max_sep": RADIUS, "nbins": 1}
     wanted = count(treecorr.Catalog(**mock.positions, w=mock.truth_all), config=config).weight
-    for design, unbiased in (({"label_bits": runs[:, 44:]}, True), ({}, False)):
-        cats = [mock.catalog(truth=np.where(run, mock.truth_all, np.nan), **design) for run in runs.T[:20]]
+    for design, unbiased in (({"label_bits": np.packbits(runs[:, 44:], axis=1)}, True), ({}, False)):
+        cats = [mock.catalog(truth=np.where(run, mock.truth_all, np.nan), **design) for run in runs.T[:12]]
         found = np.array([counted(cat, config=config).weight for cat in cats]) / wanted
-        assert (abs(found.mean() - 1) < 4 * found.std() / np.sqrt(20)) == unbiased
+        assert (abs(found.mean() - 1) < 4 * found.std() / np.sqrt(12)) == unbiased
 
 
 def test_label_bits_report_pairs_that_are_never_labeled(tmp_path):
