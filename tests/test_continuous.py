@@ -447,6 +447,20 @@ def test_a_constant_property_basis_is_the_ordinary_estimate(patched, method):
         assert np.allclose(xi.sigma(R), plain.sigma(R), rtol=0.1)  # they differ in pairs of residuals
 
 
+def test_a_property_basis_with_bit_weights():
+    s, cls = direct.Sample(5), bitweights.PIPNNCorrelation
+    runs, factor = s.rng.random((300, 30)) < 0.7, s.rng.choice([-1.0, 1.0], 300)
+    cat = bitweights.PIPCatalog(x=s.xy[:, 0], y=s.xy[:, 1], bits=runs, nrealizations=31, noffset=1)
+    pairs = np.outer(factor, factor) * 31 / (1 + 1.0 * runs @ runs.T)
+    signed = direct.counted(cat._with_columns(factor=factor), cls=cls)
+    assert_near(signed.weight, direct.binned(direct.distances(s.xy, s.xy), pairs) / 2)
+    side = continuous.Property(
+        cat, s.randoms(), values=np.ones(300), rand_values=np.ones(500), basis=lambda a: np.c_[-2 * a]
+    )
+    xi = continuous.PropertyCounts(side, FINE, cls=cls).estimate(SPLINE).at(1, 1)
+    assert_near(xi(R), estimate(**counts_of(cat, s.randoms(), cls=cls), basis=SPLINE)(R))
+
+
 def test_a_property_basis_separates_two_populations():
     mock, rng = tpp.simulate.flat(parents=40, contamination=0.5, rng=0), np.random.default_rng(0)
     points, patches = rng.random((2, 3000)), {"patch_centers": direct.grid(2)}

@@ -105,7 +105,7 @@ def check_patch_numbers(dd: Any, partners: Mapping[str, Any]) -> None:
 
 def _check_catalogs(dd: Terms, counts: Mapping[str, Terms]) -> None:
     """DR and RD must hold the data of DD with the same correction, and RR none."""
-    if counts["rr"].corrected:
+    if "rr" in counts and counts["rr"].corrected:
         raise ValueError(
             "rr was counted from a catalog with labels or bits. Count it from the randoms alone."
         )

@@ -66,7 +66,7 @@ class PIPCatalog(ExtendedCatalog):
         return columns
 
     def _count(self) -> Counter[Any]:
-        if not self._columns:
+        if "bits" not in self._columns:
             return Counter()
         words = self._columns["bits"][self.w != 0]
         return tally_bits(words, np.ones(len(words), bool)) + Counter(never=int((~words.any(axis=1)).sum()))
@@ -84,10 +84,11 @@ class PIPCatalog(ExtendedCatalog):
         self._inputs.options.update(zip(self._OPTIONS, rule))
 
     def _weights(self) -> Weights:
+        factor = self._column("factor")
         if self.bits is None:
-            return Weights(self.w)
+            return Weights(self.w, factor=factor)
         bits = Bits(self.bits, *(self._inputs.options[key] for key in self._OPTIONS))
-        return Weights(self.w, WEIGHTED, bits.pair_weights[bits.popcount], bits=bits)
+        return Weights(self.w, WEIGHTED, bits.pair_weights[bits.popcount], bits=bits, factor=factor)
 
     def _option(self, key: str) -> int | None:
         if not self._tally:

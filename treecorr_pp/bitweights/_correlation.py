@@ -188,18 +188,13 @@ class PIPNNCorrelation(PPNNCorrelation):
         super().__iadd__(other)
         return self
 
-    def calculateXi(self, *, rr: Any, dr: Any = None, rd: Any = None) -> tuple[Array, Array]:
-        """The correlation function and its variance, as in TreeCorr.
-
-        `dr` and `rd` must be counted by this class from the catalogs of DD, with its angular weights.
-        """
-        for name, count in (("RR", rr), ("DR", dr), ("RD", rd)):
-            if count is not None:
-                self._check_like(count, f"DD and {name}")
+    def _check_partners(self, partners: Mapping[str, Any]) -> None:
+        for name, count in partners.items():
+            self._check_like(count, f"DD and {name.upper()}")
         if self._upweighting.source and not self._corrected:
             raise ValueError("Angular weights apply only to a PIPCatalog with bits, and DD has none.")
-        self._upweighting.check_sides(self, dr, rd)
-        return super().calculateXi(rr=rr, dr=dr, rd=rd)
+        self._upweighting.check_sides(self, partners.get("dr"), partners.get("rd"))
+        super()._check_partners(partners)
 
     def _main_table(self, rr: Any, dr: Any, rd: Any) -> tuple[dict[str, Array], dict[str, Any]]:
         table, params = super()._main_table(rr, dr, rd)

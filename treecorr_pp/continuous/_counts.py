@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -28,14 +27,6 @@ ESTIMATORS = {
 _COARSE_BINS = 10
 
 
-class _Passed(Exception):
-    pass
-
-
-def _stop(**partners: Any) -> None:
-    raise _Passed
-
-
 def _checked(dd: Any, partners: Mapping[str, Any]) -> PPNNCorrelation:
     """`dd` as one of ours, after the checks of calculateXi. Even plain counts must have the same bins."""
     for name, count in {"dd": dd, **partners}.items():
@@ -46,12 +37,7 @@ def _checked(dd: Any, partners: Mapping[str, Any]) -> PPNNCorrelation:
             raise ValueError(f"{name} has tot=0. Call its process first.")
         checks.check_same_bins(dd, count, f"DD and {name.upper()}")
     dd = PPNNCorrelation._adopt(dd)
-    # Each class checks in its own calculateXi, so a copy runs that up to the estimate itself.
-    # It expects an RR, and finds no fault in an empty one.
-    probe, empty = dd.copy(), PPNNCorrelation(dd.config, normalization=dd.normalization, logger=dd.logger)
-    probe._estimate = _stop
-    with suppress(_Passed):
-        probe.calculateXi(**{"rr": empty, **partners})
+    dd._check_partners(partners)
     if len(dd.results):
         checks.check_patch_numbers(dd, partners)
     return dd

@@ -12,7 +12,6 @@ from .._core import label_noise
 from .._core.catalog import as_extended
 from .._core.correlation import PPNNCorrelation
 from .._counting import bridge
-from .._counting.weights import weights_of
 from .._io.values import as_numbers
 from .._typing import Array, Seed
 from ._bases import Basis, evaluate
@@ -69,10 +68,7 @@ class Property:
 
     def _weighted(self, which: int, functions: tuple[int, ...]) -> Any:
         """The data (0) or randoms (1), with the product of some `functions` as a factor on their pairs."""
-        cat = self._cats[which]._with_columns(factor=self._functions[which][:, list(functions)].prod(axis=1))
-        if weights_of(cat).factor is None:
-            raise TypeError(f"A {type(cat).__name__} cannot be weighted by a property.")
-        return cat
+        return self._cats[which]._with_columns(factor=self._functions[which][:, list(functions)].prod(axis=1))
 
 
 class PropertyEstimate:
