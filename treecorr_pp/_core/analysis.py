@@ -17,7 +17,7 @@ from .._io.atomic import check_writable
 from .._typing import PathLike, Seed
 from .._version import __version__
 from . import checks, storage
-from .arranging import draw_randoms, shared_centers
+from .arranging import default_nrandoms, draw_randoms, shared_centers
 from .base_catalog import ExtendedCatalog, suggestion
 from .catalog import as_extended
 from .correlation import PPNNCorrelation, source_of
@@ -117,7 +117,7 @@ class Analysis:
         if small is not None and len(randoms) > 1:
             raise ValueError("rr_randoms needs one set of randoms for both catalogs.")
         data = [as_extended(cat) for cat in cats]
-        size = given["nrandoms"] if given["nrandoms"] is not None else max(5 * data[0]._nrows, 50_000)
+        size = given["nrandoms"] if given["nrandoms"] is not None else default_nrandoms(data[0]._nrows)
         wanted = [size if isinstance(item, Footprint) else item for item in randoms] + [small] * (
             small is not None
         )

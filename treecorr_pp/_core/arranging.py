@@ -17,6 +17,10 @@ from .footprint import Footprint
 _POINTS_PER_PATCH = 1000
 
 
+def default_nrandoms(nrows: int) -> int:
+    return max(5 * nrows, 50_000)
+
+
 def draw_randoms(footprint: Footprint, n: float, rng: np.random.Generator, **options: Any) -> PPCatalog:
     if not n >= 2:
         raise ValueError(f"The number of randoms must be at least 2, not {n}.")

@@ -255,11 +255,7 @@ class PPNNCorrelation(bridge.CorrelationBase):
         partners, terms = self._partners, bridge.terms_of(self)
         if not partners:
             return
-        tot, counts = self.tot, {}
-        if not len(partners["rr"].results):
-            # RR covers the whole survey, so the pairs expected in a part of it go as its area.
-            kept = np.sqrt(np.maximum(terms.own_totals(resample) * resample.own, 0)).sum()
-            tot = terms.sums(nsums=1)[1] * kept / np.sqrt(np.maximum(terms.own_totals(), 0)).sum()
+        tot, counts = self.tot if len(partners["rr"].results) else terms.total_by_area(resample), {}
         for name, count in partners.items():
             if len(count.results):
                 if not isinstance(count, PPNNCorrelation):

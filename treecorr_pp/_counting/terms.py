@@ -139,10 +139,14 @@ class Terms:
         sums = np.sum([scales[name] * (times @ c[:nsums]) for name, c in self.counts.items()], axis=0)
         return sums, sum(scales[name] * self._matrices[name].total(resample) for name in self.totals)
 
-    def own_totals(self, resample: Resample | None = None) -> Array:
-        """The corrected total within each patch."""
-        scales = self.scales(resample)
-        return np.sum([scales[name] * self._matrices[name].own for name in self.totals], axis=0)
+    def total_by_area(self, resample: Resample) -> float:
+        """The total to use against an RR of the whole survey. As in TreeCorr, it goes as the area kept."""
+
+        def area(scales: dict[str, float], times: Array | float) -> float:
+            own = np.sum([scales[name] * self._matrices[name].own for name in self.totals], axis=0)
+            return np.sqrt(np.maximum(own * times, 0)).sum()
+
+        return self.sums(nsums=1)[1] * area(self.scales(resample), resample.own) / area(self.scales(), 1.0)
 
     def holds(self, resample: Resample) -> bool:
         """Whether a resample keeps any visited pair of patches."""

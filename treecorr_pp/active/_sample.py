@@ -9,7 +9,7 @@ import numpy as np
 import treecorr
 from numpy.typing import ArrayLike
 
-from .._core.arranging import draw_randoms
+from .._core.arranging import default_nrandoms, draw_randoms
 from .._core.base_catalog import ExtendedCatalog, standard_columns
 from .._core.correlation import PPNNCorrelation
 from .._core.footprint import Footprint
@@ -55,7 +55,7 @@ class Sample:
                 raise ValueError("A footprint needs a catalog with ra and dec, and no distances.")
             inside = randoms.contains(np.degrees(catalog.ra), np.degrees(catalog.dec))
             self.outside, used = int((used & ~inside).sum()), used & inside
-            size = max(5 * len(scores), 50_000) if nrandoms is None else nrandoms
+            size = default_nrandoms(len(scores)) if nrandoms is None else nrandoms
             randoms = draw_randoms(randoms, size, np.random.default_rng(0))
         if randoms is not None and randoms.coords != catalog.coords:
             raise ValueError(

@@ -168,9 +168,7 @@ class Counts:
         sums = {name: self.scheme.sums(t) for name, t in terms.items()}
         mine, tot = terms["dd"], sums["dd"][1]
         if "rr" in terms and not terms["rr"].patched:
-            # As in TreeCorr, the pairs expected in a part of the survey then go as its area.
-            kept = [np.sqrt(np.maximum(mine.own_totals(r) * r.own, 0)).sum() for r in self.scheme.resamples]
-            tot[:] = mine.sums(nsums=1)[1] * np.array(kept) / np.sqrt(np.maximum(mine.own_totals(), 0)).sum()
+            tot[:] = [mine.total_by_area(one) for one in self.scheme.resamples]
         self.resampled = self._combined({name: weight / t[:, None] for name, (weight, t) in sums.items()})
         self.sizes = self.resampled[1].sum(axis=1) * tot
 
