@@ -216,11 +216,15 @@ def slop(draws, rng):
 
     footprint, mock = sky(100_000)
     ra, dec = footprint.randoms(200_000, rng)
-    rand = treecorr.Catalog(ra=ra, dec=dec, **UNITS)
-    default, exact = (estimator(rand, SURVEY | options)(mock.catalog()) for options in ({}, {"bin_slop": 0}))
-    ratio = np.abs(default.xi - exact.xi) / np.sqrt(exact.label_cov().diagonal())
-    show("|xi(default) - xi(bin_slop=0)| over the label noise", ratio)
-    show("its median and largest", [np.median(ratio), ratio.max()])
+    rand = treecorr.Catalog(ra=ra, dec=dec, npatch=30, rng=rng, **UNITS)
+    cat = mock.catalog(patch_centers=rand.patch_centers)
+    exact = estimator(rand, SURVEY | {"bin_slop": 0})(cat)
+    scales = {"label noise": exact.label_cov(), "jackknife error": exact.estimate_cov("jackknife")}
+    for options in ({}, {"bin_slop": 0.1}):
+        shift = np.abs(estimator(rand, SURVEY | options)(cat).xi - exact.xi)
+        for name, cov in scales.items():
+            ratio = shift / np.sqrt(cov.diagonal())
+            show(f"{options or 'default'} over the {name}: median, largest", [np.median(ratio), ratio.max()])
 
 
 if __name__ == "__main__":

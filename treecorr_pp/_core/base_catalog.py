@@ -16,7 +16,7 @@ from .._counting.loop import check_patch_limit
 from .._counting.terms import MODULUS
 from .._counting.weights import Weights, row_hashes
 from .._io.sections import write_table
-from .._io.tables import is_text
+from .._io.tables import is_text, open_table
 from .._io.values import as_numbers
 from .._typing import Array, PathLike
 from .inputs import Inputs
@@ -60,8 +60,15 @@ class _Origin:
 
 
 class _PatchFile(Inputs):
+    """A stored patch, which is mapped only while TreeCorr reads it."""
+
     def table(self, ext: Any = None) -> Any:
-        return Inputs(np.load(self.source, mmap_mode="r"), {}, {}, 0).table()
+        if not self._tables:
+            self._tables[None] = open_table(np.load(self.source, mmap_mode="r"))
+        return self._tables[None]
+
+    def __exit__(self, *error: object) -> None:
+        self._tables.clear()
 
 
 class ExtendedCatalog(bridge.CatalogBase):
