@@ -152,6 +152,8 @@ def main():
     peer = best[args.runs[0]]
     for run, mine in best.items():
         ratios = f"time {mine['total'] / peer['total']:.3f}x  memory {mine['peak_mb'] / peer['peak_mb']:.2f}x"
+        if run == "stored-rr":
+            ratios += " (with the run that stored RR)"
         if "cov" in mine and "cov" in peer:
             ratios += f"  covariance {peer['cov'] / mine['cov']:.0f}x faster"
         print(f"{run:10}", *(f"{name} {value:.2f} " for name, value in mine.items()), "|", ratios)
