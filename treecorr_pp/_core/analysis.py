@@ -129,12 +129,15 @@ class Analysis:
             raise ValueError("The randoms have labels. Pass the data first, and the randoms second.")
 
         def centers() -> Any:
-            inside = (
-                rands[0]._thinned(10**6)._arranged(None, self.footprint) if given["footprint"] else rands[0]
-            )
             kmeans = {"init": given["kmeans_init"], "alt": given["kmeans_alt"]}
             return shared_centers(
-                [*data, *rands], inside, given["npatch"], given["patch_centers"], rng, **kmeans
+                [*data, *rands],
+                rands[0],
+                given["footprint"],
+                given["npatch"],
+                given["patch_centers"],
+                rng,
+                **kmeans,
             )
 
         shared = on_root(self.comm, centers)

@@ -21,14 +21,18 @@ def default_nrandoms(nrows: int) -> int:
     return max(5 * nrows, 50_000)
 
 
-def draw_randoms(footprint: Footprint, n: float, rng: np.random.Generator, **options: Any) -> PPCatalog:
+def draw_randoms(footprint: Footprint, n: float, rng: np.random.Generator) -> PPCatalog:
     if not n >= 2:
         raise ValueError(f"The number of randoms must be at least 2, not {n}.")
     ra, dec = footprint.randoms(int(n), rng)
-    return PPCatalog(ra=ra, dec=dec, ra_units="deg", dec_units="deg", **options)
+    return PPCatalog(ra=ra, dec=dec, ra_units="deg", dec_units="deg")
 
 
-def _kmeans(rand: ExtendedCatalog, npatch: int, rng: np.random.Generator, **options: Any) -> Array:
+def _kmeans(
+    rand: ExtendedCatalog, footprint: Footprint | None, npatch: int, rng: np.random.Generator, **options: Any
+) -> Array:
+    if footprint is not None:
+        rand = rand._thinned(10**6)._arranged(None, footprint)
     thin = rand._thinned(_POINTS_PER_PATCH * npatch)
     if npatch > thin.nobj:
         raise ValueError(f"npatch={npatch} is more than the {thin.nobj} randoms; use fewer patches.")
@@ -42,6 +46,7 @@ def _kmeans(rand: ExtendedCatalog, npatch: int, rng: np.random.Generator, **opti
 def shared_centers(
     cats: Sequence[ExtendedCatalog],
     rand: ExtendedCatalog,
+    footprint: Footprint | None,
     npatch: int | None,
     centers: Any,
     rng: np.random.Generator,
@@ -49,6 +54,7 @@ def shared_centers(
 ) -> Array | None:
     """The patch centers for all of `cats`: those given, those they have, or `npatch` new ones over `rand`.
 
+    New ones cover only the part of `rand` inside any `footprint`.
     None if there are no patches, or every catalog numbers its own.
     """
     if npatch is not None and (npatch != int(npatch) or npatch < 1):
@@ -72,7 +78,7 @@ def shared_centers(
             "Data and randoms have different patch centers. Give patches to one of them, or to neither."
         )
     if not found and not numbered:
-        return _kmeans(rand, int(npatch), rng, **kmeans) if npatch and npatch > 1 else None
+        return _kmeans(rand, footprint, int(npatch), rng, **kmeans) if npatch and npatch > 1 else None
     if npatch is not None and npatch != (have := len(found[0]) if found else patched[0].npatch):
         raise ValueError(f"npatch={npatch}, but {have} patches are already defined. Leave npatch out.")
     if numbered and centers is not None:

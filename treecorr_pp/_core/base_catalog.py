@@ -171,10 +171,15 @@ class ExtendedCatalog(bridge.CatalogBase):
         return outside
 
     @property
+    def _row_range(self) -> range:
+        """The rows of the input that first_row, last_row and every_nth select."""
+        return range(self._nrows)[self.start : self.end : self.every_nth]
+
+    @property
     def _rows(self) -> Array:
         """For each object, its row in the input."""
         self.load()
-        rows = np.arange(*slice(self.start, self.end, self.every_nth).indices(self._nrows))
+        rows = np.arange(self._row_range.start, self._row_range.stop, self._row_range.step)
         return rows if self._kept is None else rows[self._kept]
 
     def _attach(self) -> None:
@@ -216,7 +221,7 @@ class ExtendedCatalog(bridge.CatalogBase):
     def select(self, indx: Any) -> None:
         """Keep only the rows `indx`."""
         if not (isinstance(indx, slice) and indx == slice(None)):
-            size = len(range(self._nrows)[self.start : self.end : self.every_nth])
+            size = len(self._row_range)
             self._kept = (np.arange(size) if self._kept is None else self._kept)[indx]
         super().select(indx)
         if self._ready:
@@ -285,7 +290,7 @@ class ExtendedCatalog(bridge.CatalogBase):
 
     def _thinned(self, size: int) -> "ExtendedCatalog":
         """About `size` of the objects, or all, with no extra columns or patches."""
-        parts, nrows = [], len(range(self._nrows)[self.start : self.end : self.every_nth])
+        parts, nrows = [], len(self._row_range)
         for chunk in self._chunks():
             rows = row_hashes(chunk.x, chunk.y) < MODULUS * min(1, size / nrows)
             parts.append({name: values[rows] for name, values in standard_columns(chunk).items()})
@@ -314,7 +319,7 @@ class ExtendedCatalog(bridge.CatalogBase):
         config, kwargs = self._arguments
         if bridge.given_centers(self) is not None:
             kwargs = kwargs | {"patch_centers": bridge.given_centers(self)}
-        rows, tally = range(self._nrows)[self.start : self.end : self.every_nth], Counter[Any]()
+        rows, tally = self._row_range, Counter[Any]()
         size = int(np.clip(len(rows) // (npatch or 100), *_CHUNK_ROWS))
         for part in (rows[k : k + size] for k in range(0, len(rows), size)):
             limits = {"first_row": part[0] + 1, "last_row": part[-1] + 1}

@@ -36,12 +36,16 @@ def tally_bits(words: Array, observed: Array) -> Counter[Any]:
     return tally + Counter(bit_rows=len(words))
 
 
+def nbits_of(tally: Counter[Any]) -> int:
+    return next(key[1] for key in tally if key[0] == "nbits")
+
+
 def bit_rule(tally: Counter[Any], options: Mapping[str, Any]) -> tuple[int, int]:
     """`nrealizations` and `noffset`, from the options and a `tally_bits` with the entry ("nbits", n).
 
     The offset stands for the observed run: it is 1, as in DESI, unless that run is one of the bits.
     """
-    nbits = next(key[1] for key in tally if key[0] == "nbits")
+    nbits = nbits_of(tally)
     used = [bit for bit in range(nbits) if tally["bit", bit]]
     total, offset = options.get("nrealizations"), options.get("noffset")
     for name, value, least in (("nrealizations", total, 1), ("noffset", offset, 0)):

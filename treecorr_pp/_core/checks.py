@@ -13,6 +13,12 @@ from .._counting.terms import PLAIN, POOLED, Terms
 from .._typing import Array
 
 
+def check_normalization(normalization: str) -> str:
+    if normalization not in ("treecorr", "distinct"):
+        raise ValueError(f"normalization must be 'treecorr' or 'distinct', not {normalization!r}.")
+    return normalization
+
+
 def check_sample(terms: Terms) -> None:
     """Refuse a finished count whose labels cannot be scaled up."""
     for k, side in enumerate(terms.sides):
@@ -65,8 +71,9 @@ def report_lost_pairs(corr: Any) -> None:
 
 def check_total(terms: Terms) -> None:
     """Refuse to divide by a total that the labels have pushed to zero or below."""
-    for side in terms.fixed().sides:
-        total = side.pieces["u"].sum() + side.pieces["v"].sum()
+    scales = terms.scales()
+    for side, a in zip(terms.sides, (scales["vu"], scales["uv"])):
+        total = side.pieces["u"].sum() + (a * side.pieces["v"]).sum()
         if side.labeled and min(total, terms.sums(nsums=1)[1]) <= 1e-12 * side.pieces["u"].sum():
             raise ValueError(
                 f"The estimated total weight of true objects ({total:.4g}), or of their pairs, is not positive. "

@@ -73,9 +73,9 @@ class PPNNCorrelation(bridge.CorrelationBase):
         **kwargs: Any,
     ) -> None:
         settings = {**(config or {}), **kwargs}
-        self.normalization = normalization or settings.get("normalization") or "treecorr"
-        if self.normalization not in ("treecorr", "distinct"):
-            raise ValueError(f"normalization must be 'treecorr' or 'distinct', not {self.normalization!r}.")
+        self.normalization = checks.check_normalization(
+            normalization or settings.get("normalization") or "treecorr"
+        )
         loop.check_bin_limit(settings)
         self._precision, self._finished = settings.get("precision"), False
         try:

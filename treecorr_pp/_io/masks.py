@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._typing import Array, PathLike
+from .table import require
 
 _PIXEL_COLUMN = re.compile(
     r"((HEAL|HP?|I)?_?PIX(EL)?S?|HPX)(_?(ID|INDEX|NUM|NEST|RING))?_?\d*", re.IGNORECASE
@@ -123,10 +124,7 @@ def _read_table(table: Any, header: dict[str, Any], column: str | None) -> tuple
 
 
 def _read_healsparse(path: str, column: str | None) -> tuple[dict[str, Any], Array, Array]:
-    try:
-        import healsparse
-    except ImportError as error:
-        raise ImportError(f"reading {path} needs: pip install 'treecorr_pp[healsparse]'") from error
+    healsparse = require("healsparse", "healsparse", path)
     try:
         sparse = healsparse.HealSparseMap.read(path)
     except (RuntimeError, KeyError) as error:

@@ -39,7 +39,7 @@ class Result:
         curve: Any = None,
     ) -> None:
         self.dd, self.dr, self.rr = dd, dd._partners.get("dr"), dd._partners["rr"]
-        self.curve, self._labels, self._remarks = curve, list(labels), list(notes)
+        self.curve, self._remarks = curve, list(notes)
         plain = report(dd, *labels)
         self.report = replace(plain, notes=[*plain.notes, *notes])
         self.theta, self.xi, self.sigma, self.naive = plain.theta, plain.xi, plain.sigma, plain.naive
@@ -48,7 +48,7 @@ class Result:
     def _notes(self) -> dict[str, Any]:
         """What a file holds besides the counts."""
         curve = self.curve and curves.describe(self.curve)
-        return {"labels": list(map(asdict, self._labels)), "notes": self._remarks, "curve": curve}
+        return {"labels": list(map(asdict, self.report.labels)), "notes": self._remarks, "curve": curve}
 
     @property
     def cov(self) -> Array:

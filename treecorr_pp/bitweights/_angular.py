@@ -13,6 +13,7 @@ import numpy as np
 import treecorr
 
 from .._core.catalog import PPCatalog
+from .._core.checks import check_normalization
 from .._core.inputs import is_set
 from .._counting.binning import Binning, chord, projected
 from .._counting.terms import PLAIN, WEIGHT, WEIGHTED
@@ -121,8 +122,7 @@ class AngularWeights:
             jobs["dr"] = [observed[0], rands[-1]], [targets[0], rands[-1]]
         if randoms is not None and len(observed) == 2:
             jobs["rd"] = [rands[0], observed[1]], [rands[0], targets[1]]
-        if normalization not in ("treecorr", "distinct"):
-            raise ValueError(f"normalization must be 'treecorr' or 'distinct', not {normalization!r}.")
+        check_normalization(normalization)
         threads, pip = num_threads or os.cpu_count() or 1, check_weighting(weighting) == "pip"
         hows = {count: Counting(pip and count == "dd", normalization, threads) for count in jobs}
         return steps(edges, {count: ratio(binning, *job, hows[count]) for count, job in jobs.items()})

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core.base_catalog import ExtendedCatalog
-from .._core.bit_words import bit_rule, pack, tally_bits
+from .._core.bit_words import bit_rule, nbits_of, pack, tally_bits
 from .._core.inputs import Inputs
 from .._counting.bits import Bits
 from .._counting.loop import Job
@@ -134,7 +134,7 @@ def _runs(cat: Any) -> tuple[Any, set[int]] | None:
     """A catalog's rule, and which of its bits could be the observed run; None if it has no bits."""
     if not isinstance(cat, PIPCatalog) or cat.noffset is None:
         return None
-    nbits = next(key[1] for key in cat._tally if key[0] == "nbits")
+    nbits = nbits_of(cat._tally)
     rule = -(-nbits // 64), cat.nrealizations, cat.noffset
     return rule, {bit for bit in range(nbits) if not cat._tally["differs", bit]}
 
