@@ -69,6 +69,9 @@ class Sample:
 
     def catalog(self, **kwargs):
         given = {"w": self.w, "noisy": self.noisy, "truth": self.truth}
+        truth = (given | kwargs)["truth"]
+        if isinstance(truth, np.ndarray) and not np.ma.is_masked(truth) and np.isin(truth, (0, 1)).all():
+            given["labeled"] = True
         return tpp.PPCatalog(**dict(zip("xyz", self.xy.T)) | given | kwargs)
 
     def oracle(self, **kwargs):

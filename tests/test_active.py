@@ -13,7 +13,7 @@ import treecorr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import treecorr_pp as tpp
-from treecorr_pp._io.tables import open_table
+from treecorr_pp._reading.opening import open_table
 from treecorr_pp.active import Campaign
 
 METHODS = ("uniform", "importance", "powered")
@@ -344,7 +344,7 @@ def test_the_sample_files_resume(method, tmp_path):
 def test_an_estimate_is_written(f, name, tmp_path):
     estimate = f.campaign(k=80, randoms=f.rand).estimate()
     estimate.write(tmp_path / name)
-    assert_allclose(open_table(tmp_path / name).numbers("xi_high", ""), estimate.xi_interval[1])
+    assert_allclose(open_table(tmp_path / name).column("xi_high", "").numbers(), estimate.xi_interval[1])
 
 
 def test_the_plot_ends_at_the_estimate(f):

@@ -197,7 +197,9 @@ def test_independent_assignments():
     s.bits[:, 0] = t.bits[:, 1] = True
     with pytest.raises(ValueError, match="different bit"):
         count(s.catalog(), t.catalog())
-    labeled = tpp.PPCatalog(**dict(zip("xyz", t.xyz.T)), noisy=t.p, truth=np.ones(300), label_bits=t.bits)
+    labeled = tpp.PPCatalog(
+        **dict(zip("xyz", t.xyz.T)), noisy=t.p, truth=np.ones(300), labeled=True, label_bits=t.bits
+    )
     with pytest.raises(ValueError, match="label_bits"):
         count(s.catalog(), labeled)
     with pytest.raises(ValueError, match="do not apply"):

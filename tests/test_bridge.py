@@ -11,7 +11,8 @@ import treecorr_pp as tpp
 
 PACKAGE = Path(tpp.__file__).parent
 CATALOG = """_get_center_size _single_patch _centers _npatch _patch _patches _w _ra _dec _x _sumw _sumw2 _nobj
-_cen_s _check_file _finish_input _set_npatch _pandas_warning _valid_params"""
+_cen_s _read_file _apply_radec_units _apply_xyz_units _select_patch
+_check_file _finish_input _set_npatch _pandas_warning _valid_params"""
 CORRELATION = """_set_metric _set_num_threads _get_minmax_size _builder _bintype _nbins _min_sep _max_sep _bin_size
 _sep_units _metric _coords _ro _zero_copy _mean_weight _finalize _clear _rr _dr _rd _rr_weight _var_num _cov _ok
 _corr_only _meanww _write_rr _write_dr _write_rd _write_data _write_col_names _write_params _get_npatch _keep_ok
@@ -65,7 +66,16 @@ def test_methods_take_all_of_treecorrs_arguments():
 
 def test_imports_point_one_way():
     methods = {"baselines", "diagnostics", "continuous", "bitweights", "active", "simulate"}
-    levels = {"_typing": 0, "_version": 0, "_counting": 1, "_io": 2, "_core": 3} | dict.fromkeys(methods, 4)
+    levels = {
+        "_typing": 0,
+        "_version": 0,
+        "_limits": 0,
+        "_extras": 0,
+        "_counting": 1,
+        "_io": 2,
+        "_reading": 2,
+        "_core": 3,
+    } | dict.fromkeys(methods, 4)
     for path in PACKAGE.rglob("*.py"):
         parts = path.relative_to(PACKAGE).with_suffix("").parts
         for node in ast.walk(ast.parse(path.read_text())):

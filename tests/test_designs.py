@@ -146,5 +146,5 @@ def test_redshift_bins_cut_one_parent():
         assert_allclose(bins[1].noisy, (z_phot >= 0.4) & (z_phot < 1))
         assert_allclose(bins[0].truth, (z < 0.4) + 0 * s.truth)
         assert_allclose(bins[0].patch, bins[1].patch)
-    with pytest.raises(ValueError, match="z_spec is -99"):
+    with pytest.raises(ValueError, match="z_spec.* is -99"):
         tpp.redshift_bins([0, 1], table | {"zs": np.nan_to_num(z_spec, nan=-99)}, columns)[0].load()

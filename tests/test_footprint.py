@@ -243,7 +243,9 @@ def test_bad_files(path):
         (b"pixel,fraction\n1,1\n", "not a FITS"),
         (whole[:2880], "no data"),
         (whole[:-5000], "truncated"),
-        (write_table(path, {"UNIQ": [4, 5]}, ORDERING="NUNIQ").read_bytes(), "NUNIQ.*not supported"),
+        (write_table(path, {"T": COVERAGE}, ORDERING="SPIRAL").read_bytes(), "SPIRAL.*not supported"),
+        (write_table(path, {"UNIQ": [4, 16]}, ORDERING="NUNIQ").read_bytes(), "duplicate|overlap"),
+        (write_table(path, {"RANGE": [4, 5]}, ORDERING="RANGE", MOCDIM="TIME").read_bytes(), "of TIME"),
         (write_table(path, {"T": COVERAGE}, ORDERING="RING", NEST=1).read_bytes(), "contradict"),
     ]:
         path.write_bytes(content)
@@ -270,9 +272,10 @@ def test_healsparse_records_and_frame(path):
     records["fracgood"] = COVERAGE[COVERED]
     sparse = sparse_map(records.dtype, primary="depth", metadata={"COORDSYS": "G"})
     sparse[hp.ring2nest(NSIDE, COVERED)] = records
-    assert_is_coverage(Footprint(sparse))
     sparse.write(str(path))
-    assert repr(Footprint.from_file(path)) == repr(Footprint(COVERAGE, coord="G"))
+    assert repr(Footprint.from_file(path)) == repr(Footprint(sparse)) == repr(Footprint(COVERAGE, coord="G"))
+    with pytest.warns(UserWarning, match="metadata give coord='G'"):
+        assert_is_coverage(Footprint(sparse, coord="C"))
     assert Footprint.from_file(path, column="depth").area == pytest.approx(Footprint(COVERAGE > 0).area)
 
 

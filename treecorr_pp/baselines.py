@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from ._core.analysis import Analysis
 from ._core.catalog import PPCatalog, as_extended
 from ._core.estimate import Estimate
-from ._io.values import as_numbers
+from ._reading.column import as_numbers
 
 __all__ = ["Estimate", "decontaminated", "naive", "oracle", "spectroscopic"]
 

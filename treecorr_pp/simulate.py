@@ -54,7 +54,10 @@ class Mock:
 
     def catalog(self, **kwargs: Any) -> PPCatalog:
         """Return the mock as a `PPCatalog`. Keyword arguments add to its own, or replace them."""
-        return PPCatalog(**self.positions | {"noisy": self.noisy, "truth": self.truth} | kwargs)
+        labels: dict[str, Any] = {"noisy": self.noisy, "truth": self.truth}
+        if "truth" not in kwargs and not np.isnan(self.truth).any():
+            labels["labeled"] = True
+        return PPCatalog(**self.positions | labels | kwargs)
 
     def __repr__(self) -> str:
         targets, labeled = int(self.truth_all.sum()), np.isfinite(self.truth).sum()

@@ -12,9 +12,9 @@ import yaml
 from .._core.base_catalog import ExtendedCatalog, suggestion
 from .._core.catalog import PPCatalog
 from .._core.footprint import Footprint
-from .._core.inputs import is_set
 from .._counting import bridge
-from .._io.text import decode
+from .._reading.files import decode
+from .._reading.inputs import is_set
 
 _FILES = {"file_name": "file_list", "rand_file_name": "rand_file_list"}
 _FILES |= {name + "2": listing + "2" for name, listing in _FILES.items()}

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from treecorr.config import parse_unit
 
-from .._core.inputs import Inputs
 from .._io.sections import output_type
 from .._pipeline.plots import axes
+from .._reading.inputs import Inputs, options_for
 from ..active import Campaign, Estimate, _todo
 from . import config as configs
 from .measurement import check_outputs
@@ -65,11 +65,15 @@ def _open(config: dict[str, Any]) -> tuple[Campaign, _todo.Objects]:
     """The campaign, new or resumed, whose rows are those of the catalog's file."""
     shared = {key: value for key, value in config.items() if key not in _OWN}
     cat = configs.catalog(shared)
-    own = Inputs(cat._inputs.source, {}, configs.source(config)[1], 0)
-    scores = own.column("score", "numbers", slice(None), cat._nrows)
-    ids = np.arange(1, len(scores) + 1)
-    if own.has("id"):
-        ids = own.column("id", "values", slice(None), len(scores))
+    own = Inputs(cat._inputs.source, {}, options_for(configs.source(config)[1], 0))
+    own.check(["score", "id"])
+    dropped = ~np.isin(np.arange(own.nrows), cat._rows)
+    scores = own.read("score", ignore=dropped).column.numbers(dropped)
+    ids = (
+        own.read("id", as_written=True).column.texts()
+        if own.has("id")
+        else np.arange(1, len(scores) + 1).astype(str)
+    )
     positions = {}
     for name in ("x", "y", "z") if cat.ra is None else ("ra", "dec"):
         if (values := getattr(cat, name)) is not None:
@@ -86,7 +90,7 @@ def _open(config: dict[str, Any]) -> tuple[Campaign, _todo.Objects]:
         nrandoms=config.get("nrandoms"),
         path=config["campaign_file_name"],
     )
-    return campaign, _todo.Objects(np.ma.filled(ids.astype(str), ""), positions)
+    return campaign, _todo.Objects(ids, positions)
 
 
 def _quiet_estimate(campaign: Campaign) -> Estimate:

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from .._counting.parallel import rank_of
-from .._io.table import require
+from .._extras import require
 from .._version import __version__
 from . import demo, label, plan, run
 

@@ -16,16 +16,17 @@ from .._counting.loop import check_patch_limit
 from .._counting.terms import MODULUS
 from .._counting.weights import Weights, row_hashes
 from .._io.sections import write_table
-from .._io.tables import is_text, open_table
-from .._io.values import as_numbers
+from .._reading.inputs import FIELDS, STANDARD, Inputs, options_for
+from .._reading.opening import Source, format_of
+from .._reading.standard import read_standard, sky_unit
+from .._reading.table import as_slice
+from .._reading.truth_file import join_spectra
 from .._typing import Array, PathLike
-from .inputs import Inputs
+from .labels import LabelReader
 from .patch_store import Scratch, by_patch, store
 
 C = TypeVar("C", bound="ExtendedCatalog")
 
-_FIELDS = ("k", *(letter + part for letter in "zvgtq" for part in "12"))
-STANDARD = ("x", "y", "z", "ra", "dec", "r", "w", "wpos", *_FIELDS)
 _ARGUMENTS = {*STANDARD, "flag", "patch", "patch_centers", "num", "logger", "is_rand", "rng"}
 _RADIANS = {"ra_units": "rad", "dec_units": "rad", "allow_xyz": True}
 _CHUNK_ROWS = 20_000, 500_000
@@ -59,31 +60,19 @@ class _Origin:
     footprint: Any = None
 
 
-class _PatchFile(Inputs):
-    """A stored patch, which is mapped only while TreeCorr reads it."""
-
-    def table(self, ext: Any = None) -> Any:
-        if not self._tables:
-            self._tables[None] = open_table(np.load(self.source, mmap_mode="r"))
-        return self._tables[None]
-
-    def __exit__(self, *error: object) -> None:
-        self._tables.clear()
-
-
 class ExtendedCatalog(bridge.CatalogBase):
     """Subclasses name their columns and options, check them row by row, and judge the whole by a tally."""
 
-    #: The per-object arguments, each with its form for `Inputs.column`. Each has _col, _eval and _ext keys.
-    _COLUMNS: ClassVar[dict[str, str]] = {}
+    #: The per-object arguments. Each has _col, _eval and _ext keys.
+    _COLUMNS: ClassVar[tuple[str, ...]] = ()
     _OPTIONS: ClassVar[tuple[str, ...]] = ()
 
     def _check_options(self, inputs: Inputs) -> None:
         """Refuse arguments that do not go together."""
 
-    def _clean(self, columns: dict[str, Array]) -> dict[str, Array]:
-        """Check the extra columns as read, and return those to keep. What that loses goes in `_facts`."""
-        return columns
+    def _read_extra(self, reader: LabelReader) -> dict[str, Array]:
+        """Read and check the extra columns. What that loses goes in `_facts`."""
+        return {}
 
     def _count(self) -> Counter[Any]:
         """Counts that add up over chunks of rows to all that `_judge` and the weights need."""
@@ -111,7 +100,8 @@ class ExtendedCatalog(bridge.CatalogBase):
             raise TypeError(f"{min(mine)} does not apply to randoms; leave it out, or is_rand.")
         wanted = bridge.CATALOG_KEYS if kwargs.get("is_rand") else bridge.CATALOG_KEYS | keys
         options = {key: value for key, value in (config or {}).items() if key in wanted}
-        if not is_text(file_name):  # a config may serve text files too
+        source = file_name if isinstance(file_name, Source | None) else Source(file_name)
+        if source is None or format_of(source.location) != "ASCII":  # a config may serve text files too
             options = {
                 key: value for key, value in options.items() if key not in ("delimiter", "comment_marker")
             }
@@ -120,17 +110,37 @@ class ExtendedCatalog(bridge.CatalogBase):
             options = {k: v for k, v in options.items() if k not in (f"{name}_col", f"{name}_eval")}
         options |= {key: value for key, value in kwargs.items() if key in bridge.CATALOG_KEYS} | mine
         options.pop("patch_centers", None)
-        for name in STANDARD:
-            if np.ma.isMaskedArray(kwargs.get(name)) or hasattr(kwargs.get(name), "isna"):
-                kwargs[name] = as_numbers(kwargs[name], name)
-        for name in ("flag", "patch"):
-            if np.ma.is_masked(kwargs.get(name)):
-                raise ValueError(f"{name} has masked values. Fill them, or drop those rows.")
-        given |= {name: kwargs[name] for name in ("ra", "dec") if kwargs.get(name) is not None}
-        inputs = Inputs(file_name, given, options, kwargs.get("num", 0))
+        if source is None:
+            per_object = [name for name in (*STANDARD, "flag") if kwargs.get(name) is not None]
+            per_object += ["patch"] if np.ndim(kwargs.get("patch")) else []
+            given |= {name: kwargs.pop(name) for name in per_object}
+        inputs = Inputs(source, given, options_for(options, kwargs.get("num", 0)))
+        if "patch_eval" in inputs.options:
+            raise TypeError("patch_eval is not supported. Use patch_col or patch_centers.")
+        for name in self._COLUMNS:
+            forms = [name] * (name in given) + [
+                key for key in (f"{name}_col", f"{name}_eval") if key in inputs.options
+            ]
+            if len(forms) > 1:
+                raise TypeError(f"Give either {forms[0]} or {forms[1]}, not both.")
+        if source is None:  # TreeCorr passes over the columns of a config that also serves files
+            unused = {f"{name}_{form}" for name in (*STANDARD, "flag", "patch") for form in ("col", "eval")}
+            inputs.options = {key: value for key, value in inputs.options.items() if key not in unused}
+        elif not inputs.nrows:
+            raise ValueError(f"{source.name} has no rows.")
         self._check_options(inputs)
-        inputs.check(self._COLUMNS)
+        join_spectra(inputs)
+        inputs.check([*self._COLUMNS, *(name for name in (*STANDARD, "flag", "patch") if name not in FIELDS)])
         check_patch_limit(int(options.get("npatch") or 1))
+        for name in ("ra", "dec"):
+            if (
+                inputs.has(name)
+                and f"{name}_units" not in inputs.options
+                and (unit := sky_unit(inputs, name))
+            ):
+                kwargs[f"{name}_units"] = unit
+        if source is None:
+            kwargs |= read_standard(inputs, as_slice(inputs.rows), is_rand=False)
         self._build(inputs, _Origin(), None if config is None else dict(config), kwargs)
 
     def _build(self, inputs: Inputs, origin: _Origin, config: Any, kwargs: dict[str, Any]) -> None:
@@ -138,30 +148,38 @@ class ExtendedCatalog(bridge.CatalogBase):
         self._columns: dict[str, Array] = {}
         self._kept: Array | None = None
         self._ready, self._facts = False, origin.facts.copy()
-        if inputs.source is None:
-            self._nrows = max(np.size(kwargs.get(name, 0)) for name in ("x", "ra"))
+        if inputs.source is None and origin.path is None:
+            self._nrows = inputs.nrows or max(np.size(kwargs.get(name, 0)) for name in ("x", "ra"))
             super().__init__(None, config, **kwargs)
-            if origin.columns is None:  # the caller's arrays are no longer needed
-                inputs.arrays = dict.fromkeys(inputs.arrays)
+            inputs.arrays = dict.fromkeys(inputs.arrays)  # the caller's arrays are no longer needed
         else:
-            self._nrows, self._arguments = inputs.table().nrows, (config, kwargs)
-            if not self._nrows:
-                raise ValueError(f"{inputs.name} has no rows.")
-            super().__init__(inputs.name, config, **kwargs | {"file_type": "ASCII"})
+            self._nrows = inputs.nrows if origin.path is None else len(np.load(origin.path, mmap_mode="r"))
+            self._arguments = config, kwargs
+            name = str(origin.path) if inputs.source is None else inputs.source.name
+            super().__init__(name, config, **kwargs | {"file_type": "ASCII"})
 
     def _made(self: C, inputs: Inputs, origin: _Origin, config: Any, kwargs: dict[str, Any]) -> C:
         cat = type(self).__new__(type(self))
         cat._build(inputs, origin, config, kwargs)
         return cat
 
-    def _new_reader(self) -> Inputs:
-        return self._inputs
+    def _columns_in(self, ext: Any) -> list[str]:
+        asked = {key: str(value) for key, value in self._inputs.options.items() if key.endswith("_col")}
+        return [
+            column
+            for key, column in asked.items()
+            if key[:-4] not in FIELDS or self._origin.path or self._inputs.table(ext).has(column)
+        ]
+
+    def _read_standard(self) -> dict[str, Array]:
+        if self._origin.path is not None:
+            records = np.load(self._origin.path, mmap_mode="r")
+            return {name: np.array(records[name]) for name in STANDARD if name in records.dtype.names}
+        return read_standard(
+            self._inputs, as_slice(self._row_range), self._arguments[1].get("is_rand", False)
+        )
 
     def _outside(self, ra: Array, dec: Array) -> Array | None:
-        if np.nanmax(np.abs(dec), initial=0) > np.pi / 2 + 1e-6:
-            raise ValueError(
-                "dec has values beyond the poles. Check dec_units, and that ra and dec are not swapped."
-            )
         if self._origin.footprint is None:
             return None
         outside = ~self._origin.footprint.contains(np.degrees(ra), np.degrees(dec)) & ~np.isnan(ra + dec)
@@ -191,10 +209,12 @@ class ExtendedCatalog(bridge.CatalogBase):
             self._columns = {name: values[kept] for name, values in origin.columns.items()}
             self._origin = replace(origin, columns={})
         else:
-            rows, inputs = slice(self.start, self.end, self.every_nth), self._inputs
-            forms = {name: form for name, form in self._COLUMNS.items() if inputs.has(name)}
-            read = {name: inputs.column(name, form, rows, self._nrows)[kept] for name, form in forms.items()}
-            self._columns = self._clean(read)
+            used = np.zeros(len(self._row_range), bool)
+            used[kept] = self.w != 0
+            reader = LabelReader(
+                self._inputs, as_slice(self._row_range), used, self._inputs.options.get("_z_range")
+            )
+            self._columns = {name: values[kept] for name, values in self._read_extra(reader).items()}
         self._ready = True
         if origin.tally is None:
             self._tally = self._count() + self._facts
@@ -234,21 +254,11 @@ class ExtendedCatalog(bridge.CatalogBase):
         self.load()
         return self._columns.get(name)
 
-    def _refuse(self, bad: Array, name: str, values: Array, advice: str) -> None:
-        """Raise for the first object with weight that is `bad`, naming its row in the input."""
-        if (rows := np.flatnonzero(bad & (self.w != 0))).size:
-            column = self._inputs.options.get(f"{name}_col")
-            more = f" (and {len(rows) - 1} more rows)" if len(rows) > 1 else ""
-            raise ValueError(
-                f"{name}{'' if column is None else f' (column {column!r})'} is {values[rows[0]]} "
-                f"in row {self._rows[rows[0]] + 1}{more}. {advice}"
-            )
-
     def _derived(self: C, rows: Any, origin: _Origin, standard: dict[str, Array], **kwargs: Any) -> C:
         """A catalog in memory, of some rows of the `standard` columns and of those in `origin`."""
-        arrays = {name: values[rows] for name, values in standard.items()}
+        arrays = {name: np.array(values[rows]) for name, values in standard.items()}
         columns = {name: values[rows] for name, values in (origin.columns or {}).items()}
-        inputs = Inputs(None, {}, {k: v for k, v in self._inputs.options.items() if k in self._OPTIONS}, 0)
+        inputs = Inputs(None, {}, {k: v for k, v in self._inputs.options.items() if k in self._OPTIONS})
         kwargs = (
             {"keep_zero_weight": True, "logger": self.logger} | (_RADIANS if "ra" in arrays else {}) | kwargs
         )
@@ -258,7 +268,11 @@ class ExtendedCatalog(bridge.CatalogBase):
         """The arguments that give a catalog of the same rows the same patches."""
         if bridge.given_centers(self) is not None and bridge.patch_number(self) is None:
             return {"patch_centers": bridge.given_centers(self)}
-        return {} if self.patch is None else {"patch": self.patch, "npatch": self.npatch}
+        return (
+            {}
+            if self.patch is None
+            else {"patch": np.copy(self.patch) if np.ndim(self.patch) else self.patch, "npatch": self.npatch}
+        )
 
     def _with_columns(self: C, **columns: Array) -> C:
         """The same objects and patches with other extra columns."""
@@ -363,7 +377,7 @@ class ExtendedCatalog(bridge.CatalogBase):
         options = kwargs | {k: v for k, v in self._inputs.options.items() if k in self._OPTIONS}
         return [
             self._made(
-                _PatchFile(path, {}, options, 0),
+                Inputs(None, {}, options),
                 _Origin(path=path, scratch=scratch, tally=self._tally),
                 None,
                 kwargs | {"patch": number},

@@ -13,12 +13,14 @@ from treecorr.config import parse_bool
 from .._counting import bridge
 from .._counting.terms import checksum
 from .._counting.weights import Weights, identities
+from .._reading.inputs import JOIN_KEYS, Inputs, is_set
+from .._reading.opening import Source
 from .._typing import Array, Seed
 from .base_catalog import ExtendedCatalog, _Origin, standard_columns
 from .bit_words import pack
 from .calibration import recalibrate
 from .designs import DESIGNS, check_design, design_weights, stratum_keys, tally_design
-from .inputs import JOIN_KEYS, Inputs, is_set
+from .labels import LabelReader, warn_if_all_labeled
 
 
 class PPCatalog(ExtendedCatalog):
@@ -36,8 +38,8 @@ class PPCatalog(ExtendedCatalog):
         In [0, 1]: the classifier's label or probability. Objects with 0 belong in the catalog too.
     truth : array
         0 or 1; NaN or masked where there is no spectrum.
-    labeled : array of bool, optional
-        Marks the objects whose `truth` is to be used.
+    labeled : array of bool or True, optional
+        Marks the objects whose `truth` is to be used. True says that every object has a spectrum.
     strata, label_prob, label_bits : array, optional
         The label design, at most one: each object's stratum, its independent chance of a label, or its
         fiber-assignment bits (with ``nrealizations`` and ``noffset``). The default is a simple random sample.
@@ -47,8 +49,7 @@ class PPCatalog(ExtendedCatalog):
         TreeCorr's arguments, and those that join a ``truth_file``; see docs/input.md.
     """
 
-    _COLUMNS = dict.fromkeys(("noisy", "truth", "labeled", "label_prob"), "numbers")
-    _COLUMNS |= {"strata": "values", "label_bits": "words"}
+    _COLUMNS = ("noisy", "truth", "labeled", "label_prob", "strata", "label_bits")
     _OPTIONS = ("trust_noisy", "nrealizations", "noffset", "_z_range", *JOIN_KEYS)
 
     def __init__(
@@ -91,50 +92,17 @@ class PPCatalog(ExtendedCatalog):
         for key in {"nrealizations", "noffset"} & options.keys() if "label_bits" not in given else ():
             raise ValueError(f"{key} is only used with label_bits.")
 
-    def _clean(self, columns: dict[str, Array]) -> dict[str, Array]:
-        if not columns:
-            return columns
-        noisy, truth, flag = columns["noisy"], columns["truth"], columns.pop("labeled", None)
-        if flag is not None:
-            self._refuse(
-                ~np.isin(flag, (0, 1)), "labeled", flag, "It must be True or False for every object."
-            )
-            self._refuse((flag == 1) & np.isnan(truth), "truth", truth, "It is missing, but labeled is True.")
-            truth = np.where(flag == 1, truth, np.nan)
-        if "_z_range" in self._inputs.options:
-            advice = "That is no redshift. Set missing ones to NaN, or mark the good ones with labeled."
-            self._refuse((truth <= -0.5) | (truth >= 50), "z_spec", truth, advice)
-            low, high = self._inputs.options["_z_range"]
-            noisy = 1.0 * ((low <= noisy) & (noisy < high))
-            truth = np.where(np.isnan(truth), np.nan, (low <= truth) & (truth < high))
-        self._refuse(
-            np.isnan(noisy), "noisy", noisy, "Every object needs a noisy label, not NaN; 0 is a safe guess."
-        )
-        self._refuse((noisy < 0) | (noisy > 1), "noisy", noisy, "It must be in [0, 1].")
-        bad = ~np.isin(truth, (0, 1)) & ~np.isnan(truth) & (self.w != 0)
-        if bad.any():
-            value = f"{truth[bad][0]:g}"
-            advice = (
-                f"It must be 0, 1 or missing (NaN). If {value} means no spectrum, pass "
-                f"truth=np.where(truth == {value}, np.nan, truth), or for a file "
-                f"labeled_eval='{self._inputs.options.get('truth_col', 'truth')} != {value}'."
-            )
-            self._refuse(bad, "truth", truth, advice)
-        weightless = self.w == 0
-        columns |= {"noisy": np.where(weightless, 0, noisy), "truth": np.where(weightless, np.nan, truth)}
-        if (chance := columns.get("label_prob")) is not None:
-            self._refuse(
-                ~((chance >= 0) & (chance <= 1)), "label_prob", chance, "It must be in [0, 1] for all."
-            )
-            self._refuse((chance == 0) & ~np.isnan(truth), "label_prob", chance, "That object has a label.")
-            columns["label_prob"] = np.where(weightless, 1, chance)
-        if (strata := columns.get("strata")) is not None:
-            missing = np.ma.getmaskarray(strata)
-            self._refuse(missing, "strata", np.full(len(strata), "missing"), "Every object needs a stratum.")
-            columns["strata"], names = stratum_keys(strata)
+    def _read_extra(self, reader: LabelReader) -> dict[str, Array]:
+        if not reader.inputs.has("noisy"):
+            return {}
+        columns = {"noisy": reader.noisy(), "truth": reader.truth()}
+        if reader.inputs.has("label_prob"):
+            columns["label_prob"] = reader.chance(columns["truth"])
+        if reader.inputs.has("strata"):
+            columns["strata"], names = stratum_keys(reader.strata())
             self._facts.update(("name", *item) for item in names.items())
-        if "label_bits" in columns:
-            columns["label_bits"], nbits = pack(columns["label_bits"], "label_bits")
+        if reader.inputs.has("label_bits"):
+            columns["label_bits"], nbits = pack(reader.bits("label_bits"), "label_bits")
             self._facts["nbits", nbits] = 1
         return columns
 
@@ -154,6 +122,8 @@ class PPCatalog(ExtendedCatalog):
         # One patch of a simple random sample is judged with the others, when they are counted.
         if self._tally["n"] and (self._design or bridge.patch_number(self) is None):
             check_design(self._design, self._tally, self._inputs.options)
+            if self._tally["certain"] < self._tally["n"]:
+                warn_if_all_labeled(self._inputs, self._tally["n"], self._tally["m"])
 
     def _weights(self) -> Weights:
         weights = Weights(self.w)
@@ -249,9 +219,10 @@ def redshift_bins(
         for options in (kwargs, settings):
             options.update({label + f: options.pop(redshift + f) for f in forms if redshift + f in options})
     bins: list[PPCatalog] = []
+    source = None if file_name is None else Source(file_name)  # opened once for all the bins
     numbered = kwargs.get("patch") is not None or is_set((settings | kwargs).get("patch_col"))
     for z_range in pairwise(map(float, edges)):
-        bins.append(PPCatalog(file_name, settings or None, _z_range=z_range, **kwargs))
+        bins.append(PPCatalog(source, settings or None, _z_range=z_range, **kwargs))
         if bridge.known_npatch(bins[0]) not in (None, 1) and not numbered:
             if bridge.given_centers(bins[0]) is None:
                 bins[0].load()  # runs k-means

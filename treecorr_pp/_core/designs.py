@@ -4,6 +4,7 @@ import hashlib
 import warnings
 from collections import Counter
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -21,13 +22,24 @@ _TRUST = "or pass trust_noisy=True to take the noisy label as true there"
 
 def stratum_keys(values: Array) -> tuple[Array, dict[float, str]]:
     """A number for each stratum that is the same in every chunk of rows, and the names behind them."""
-    names, where = np.unique(np.asarray(values), return_inverse=True)
-    if names.dtype.kind in "bf" or (names.dtype.kind in "iu" and np.abs(names).max() < MODULUS):
-        keys = names.astype(float)
-    else:
-        digests = (hashlib.sha256(str(name).encode()).digest()[:6] for name in names)
-        keys = np.array([int.from_bytes(digest, "big") for digest in digests], float)
-    return keys[where], dict(zip(keys.tolist(), map(repr, names.tolist())))
+    names, where = np.unique(values, return_inverse=True)
+    plain = [_as_number(name) if isinstance(name, str) else name for name in names.tolist()]
+    keys = [
+        float(int.from_bytes(hashlib.sha256(str(name).encode()).digest()[:6], "big"))
+        if isinstance(name, str) or (isinstance(name, int) and abs(name) >= MODULUS)
+        else float(name)
+        for name in plain
+    ]
+    return np.array(keys)[where], dict(zip(keys, map(repr, plain)))
+
+
+def _as_number(name: str) -> str | int | float:
+    """Text that is a number as Python would print it. So 1 and 1.0 are one stratum, but 1.1 and 1.10 are two."""
+    for kind in (int, float):
+        with suppress(ValueError):
+            if str(kind(name)) == name:
+                return kind(name)
+    return name
 
 
 def tally_design(columns: Mapping[str, Array], labeled: Array) -> Counter[Any]:
@@ -41,6 +53,7 @@ def tally_design(columns: Mapping[str, Array], labeled: Array) -> Counter[Any]:
             tally["n", key], tally["m", key] = int(n), int(m)
     if "label_prob" in columns:
         tally["never"] = int((columns["label_prob"] == 0).sum())
+        tally["certain"] = int((columns["label_prob"] == 1).sum())
     if "label_bits" in columns:
         empty = np.bitwise_count(columns["label_bits"]).sum(axis=1) == 0
         tally.update(never=int(empty.sum()), impossible=int(empty[labeled].sum()))

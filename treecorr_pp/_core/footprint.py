@@ -1,36 +1,40 @@
 """The part of the sky that a survey covers."""
 
 import math
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._io.masks import frame_letter, read_mask, unpack_healsparse
+from .._reading.column import as_column
+from .._reading.masks import Mask, frame_letter, mask_in_memory, read_mask
+from .._reading.units import converted
 from .._typing import Array, PathLike, Seed
 
 _FINEST = 2**29  # the largest nside of HEALPix, whose pixels are 0.4 milliarcseconds wide
 _UNSEEN = (np.float32(-1.6376e30), np.float32(-1.6374e30))  # brackets its float32 and float64 forms
+_AREA_POINTS = 200_000  # they measure the area of overlapping polygons to about 0.1%
 _ROUNDING = 1e-5  # how far past 1 a fraction may have been rounded
 
 
 class Footprint:
-    """A survey's coverage of the sky, on HEALPix pixels.
+    """A survey's coverage of the sky.
 
     Parameters
     ----------
-    map : array_like or healsparse.HealSparseMap
-        The covered fraction of each pixel, from 0 to 1: for the full sky, or at `pixels`.
-        Zero, False, NaN, UNSEEN and masked entries are outside.
-    nest : bool
-        Whether the ordering is NESTED rather than RING. A HealSparseMap is always NESTED.
+    map : array_like, astropy Table, HealSparseMap, mocpy.MOC or pymangle.Mangle
+        The covered fraction of each HEALPix pixel, from 0 to 1: for the full sky, or at `pixels`.
+        Zero, False, NaN, UNSEEN and masked entries are outside. The others are read as their files are.
+    nest : bool, optional
+        Whether the ordering is NESTED. The default is what `map` states, or else RING.
     pixels : array_like, optional
         The pixel of each value of a partial map. Needs `nside`.
     nside : int, optional
         The resolution, a power of two.
-    coord : {"C", "G", "E"}
-        The frame of the map: equatorial, Galactic or ecliptic. Positions given to and returned by
-        the methods are equatorial whatever this is.
+    coord : {"C", "G", "E"}, optional
+        The frame of the map: equatorial, Galactic or ecliptic. The default is what `map` states, or else
+        equatorial. Positions given to and returned by the methods are equatorial whatever this is.
 
     Notes
     -----
@@ -41,33 +45,45 @@ class Footprint:
     def __init__(
         self,
         map: Any,
-        nest: bool = False,
+        nest: bool | None = None,
         *,
         pixels: ArrayLike | None = None,
         nside: int | None = None,
-        coord: str = "C",
+        coord: str | None = None,
     ) -> None:
-        import healpy as hp
-
-        if nest not in (True, False):
+        if nest not in (True, False, None):
             raise ValueError(f"nest must be True (NESTED) or False (RING), not {nest!r}")
         if isinstance(map, str) or hasattr(map, "__fspath__"):
             raise TypeError(f"map must be an array; to read a file, use Footprint.from_file({str(map)!r})")
-        if hasattr(map, "nside_sparse"):
-            if pixels is not None or nside not in (None, map.nside_sparse):
-                raise ValueError("a HealSparseMap has its own pixels and nside: leave both out")
-            nest, nside = True, map.nside_sparse
-            map, pixels = unpack_healsparse(map)
+        mask = map if isinstance(map, Mask) else mask_in_memory(map, nest, coord, nside)
+        if mask is None:
+            column = as_column(map, "map")
+            mask = Mask(
+                column.values, None if pixels is None else np.ma.asarray(pixels), None, nest, nside, coord
+            )
+        elif pixels is not None:
+            raise ValueError(f"a {type(map).__name__} has its own pixels and nside: leave both out")
+        self._set_pixels(mask)
+        self._polygons, self._coord = mask.polygons, frame_letter(mask.coord or "C")
+        self._to_equatorial = np.eye(3)
+        if self._coord != "C":
+            import healpy as hp
 
-        values = np.asarray(np.ma.filled(map, 0))
+            self._to_equatorial = hp.Rotator(coord=[self._coord, "C"]).mat
+
+    def _set_pixels(self, mask: Mask) -> None:
+        """Keep the covered runs of NESTED pixels, in order. Only in a MOC is a run longer than one."""
+        import healpy as hp
+
+        values, pixels = mask.values, mask.pixels
         if values.ndim != 1 or values.dtype.kind not in "biuf":
             raise ValueError(
                 f"map must be a 1-D array of numbers, not {values.dtype} of shape {values.shape}"
             )
         if pixels is None:
-            self._nside = _full_sky_nside(len(values), nside)
+            self._nside = _full_sky_nside(len(values), mask.nside)
         else:
-            self._nside = _checked_nside(nside)
+            self._nside = _checked_nside(mask.nside)
             pixels = _checked_pixels(pixels, len(values), self._nside)
         _check_fractions(values, pixels)
 
@@ -75,13 +91,16 @@ class Footprint:
         if not len(rows):
             raise ValueError("the mask is empty: no pixel has a coverage above 0")
         covered = rows if pixels is None else pixels[rows]
-        if not nest:
+        if not mask.nest:
             covered = hp.ring2nest(self._nside, covered)
         order = np.argsort(covered)
         self._pixels = covered[order]
         self._fractions = np.minimum(values[rows[order]], 1, dtype=float)
-        self._coord = frame_letter(coord)
-        self._to_equatorial = np.eye(3) if self._coord == "C" else hp.Rotator(coord=[self._coord, "C"]).mat
+        self._lengths = np.ones(1, int) if mask.lengths is None else mask.lengths[rows[order]]
+        if (self._lengths < 1).any() or (
+            self._pixels + self._lengths > np.append(self._pixels[1:], 12 * self._nside**2)
+        ).any():
+            raise ValueError("the cells of the MOC overlap or do not exist; write it again with mocpy")
 
     @classmethod
     def from_file(
@@ -93,7 +112,7 @@ class Footprint:
         nside: int | None = None,
         column: str | None = None,
     ) -> "Footprint":
-        """Read a full-sky or partial HEALPix FITS file, or a HealSparse map.
+        """Read a HEALPix FITS file, a HealSparse map, a MOC or a mangle polygon file, whatever its name.
 
         Parameters
         ----------
@@ -106,19 +125,36 @@ class Footprint:
             The column that holds the coverage, if the file has several.
         """
         try:
-            return cls(**read_mask(path, nest, coord, nside, column))
+            mask = read_mask(path, column).completed(nest, coord, nside)
+            if mask.nest is None:
+                raise ValueError(
+                    "the header does not state the ordering: pass nest=True (NESTED) or nest=False (RING)"
+                )
+            return cls(mask)
         except ValueError as error:
             raise ValueError(f"mask {path}: {error}") from error
 
     @property
     def nside(self) -> int:
-        """The HEALPix resolution."""
+        """The HEALPix resolution. For mangle polygons, that of the pixels that enclose them."""
         return self._nside
 
-    @property
+    @cached_property
     def area(self) -> float:
-        """The area in deg², each pixel weighted by its coverage."""
-        return float(self._fractions.sum()) * math.degrees(1) ** 2 * math.pi / (3 * self._nside**2)
+        """The area in deg², weighted by the coverage."""
+        area = (
+            float((self._fractions * self._lengths).sum())
+            * math.degrees(1) ** 2
+            * math.pi
+            / (3 * self._nside**2)
+        )
+        if self._polygons is None:
+            return area
+        # The stated areas are exact, unless the polygons overlap. Random points tell which.
+        weights = self._coverage(self._draw_in_pixels(_AREA_POINTS, np.random.default_rng(0)))
+        measured, error = area * weights.mean(), area * weights.std() / math.sqrt(_AREA_POINTS)
+        stated = self._polygons.stated_area
+        return stated if abs(stated - measured) <= 5 * error + 1e-6 * area else float(measured)
 
     def contains(self, ra: ArrayLike, dec: ArrayLike) -> Array:
         """Tell which positions lie in a pixel with any coverage.
@@ -163,31 +199,52 @@ class Footprint:
         return to_angles(self._draw(int(n), np.random.default_rng(rng)))
 
     def __repr__(self) -> str:
-        return (
-            f"<Footprint of {self.area:.6g} deg2: {len(self._pixels):,} pixels at nside {self._nside}, "
-            f"coord {self._coord!r}>"
-        )
+        count = np.broadcast_to(self._lengths, self._pixels.shape).sum()
+        parts = f"{count:,} pixels at nside {self._nside}"
+        if self._polygons is not None:
+            parts = f"{len(self._polygons.weights):,} polygons"
+        return f"<Footprint of {self.area:.6g} deg2: {parts}, coord {self._coord!r}>"
 
     def _coverage(self, vectors: Array) -> Array:
         """Return the coverage at equatorial unit vectors of shape (3, n)."""
         import healpy as hp
 
-        pixels = hp.vec2pix(self._nside, *(np.linalg.inv(self._to_equatorial) @ vectors), nest=True)
+        local = np.linalg.inv(self._to_equatorial) @ vectors
+        if self._polygons is not None:
+            return self._polygons.weight(*to_angles(local))
+        pixels = hp.vec2pix(self._nside, *local, nest=True)
         order = np.argsort(pixels)  # searching in order is several times faster on a large mask
         rows = np.empty_like(order)
-        rows[order] = np.searchsorted(self._pixels[:-1], pixels[order])
-        return np.where(self._pixels[rows] == pixels, self._fractions[rows], 0.0)
+        rows[order] = np.searchsorted(self._pixels[1:], pixels[order], "right")
+        offsets, lengths = (
+            pixels - self._pixels[rows],
+            np.broadcast_to(self._lengths, self._pixels.shape)[rows],
+        )
+        return np.where((offsets >= 0) & (offsets < lengths), self._fractions[rows], 0.0)
 
     def _draw(self, n: int, rng: np.random.Generator) -> Array:
         """Return random equatorial unit vectors of shape (3, n)."""
+        if self._polygons is None:
+            return self._draw_in_pixels(n, rng)
+        if self.area == 0:
+            raise ValueError("the mask is empty: its polygons enclose no area")
+        parts, found = [np.zeros((3, 0))], 0
+        while found < n:
+            points = self._draw_in_pixels(min(2 * (n - found) + 1000, 2**20), rng)
+            parts.append(points[:, rng.random(points.shape[1]) < self._coverage(points)])
+            found += parts[-1].shape[1]
+        return np.hstack(parts)[:, :n]
+
+    def _draw_in_pixels(self, n: int, rng: np.random.Generator) -> Array:
         import healpy as hp
 
-        total = np.cumsum(self._fractions)
-        pixels = self._pixels[np.searchsorted(total[:-1], np.sort(rng.random(n)) * total[-1])]
-        rng.shuffle(pixels)
+        total = np.cumsum(self._fractions * self._lengths)
+        rows = np.searchsorted(total[:-1], np.sort(rng.random(n)) * total[-1])
+        rng.shuffle(rows)
         # The finest subpixels of a NESTED pixel are consecutive, and equal in area.
         split = (_FINEST // self._nside) ** 2
-        subpixels = pixels * split + rng.integers(split, size=n)
+        lengths = self._lengths[rows] if len(self._lengths) > 1 else self._lengths[0]
+        subpixels = self._pixels[rows] * split + rng.integers(split * lengths, size=n)
         return self._to_equatorial @ np.array(hp.pix2vec(_FINEST, subpixels, nest=True))
 
 
@@ -204,10 +261,9 @@ def to_angles(vectors: Array) -> tuple[Array, Array]:
     return np.degrees(np.arctan2(y, x)) % 360, np.degrees(np.arctan2(z, np.sqrt(x * x + y * y)))
 
 
-def _degrees(angle: Any) -> Array:
-    if hasattr(angle, "to_value"):  # an astropy Quantity
-        angle = angle.to_value("deg")
-    return np.ma.filled(np.ma.asarray(angle, dtype=float), np.nan)
+def _degrees(angle: ArrayLike) -> Array:
+    column = as_column(angle, "the position")
+    return converted(column.flattened(), "deg").numbers().reshape(np.shape(angle))
 
 
 def _checked_nside(nside: int | None) -> int:

@@ -1,7 +1,8 @@
 """Every use of TreeCorr's private names. tests/test_bridge.py fails if a release moves one."""
 
+import contextlib
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from types import SimpleNamespace
 from typing import Any
 
@@ -165,13 +166,28 @@ def sep_unit(corr: Any) -> float:
     return corr._sep_units
 
 
+class _Listing(contextlib.nullcontext[None]):
+    """As much of a file reader as TreeCorr needs to check a config."""
+
+    default_ext = None
+
+    def __init__(self, columns_in: Callable[[str | None], list[str]]) -> None:
+        super().__init__()
+        self.names = self.check_valid_ext = lambda ext: columns_in(ext)
+
+
 class CatalogBase(treecorr.Catalog):
     """Turns the private steps of loading a catalog into hooks of our own."""
 
     _w: Any
     _patches: Any
 
-    def _new_reader(self) -> Any:
+    def _columns_in(self, ext: Any) -> list[str]:
+        """Those of the config's columns that the file has."""
+        raise NotImplementedError
+
+    def _read_standard(self) -> dict[str, Array]:
+        """TreeCorr's columns for the rows from `start` to `end`, as new arrays in the config's units."""
         raise NotImplementedError
 
     def _outside(self, ra: Array, dec: Array) -> Array | None:
@@ -189,8 +205,24 @@ class CatalogBase(treecorr.Catalog):
         """Our reader does not need pandas."""
 
     def _check_file(self, file_name: str, reader: Any, num: int = 0, is_rand: bool = False) -> None:
-        self.reader = self._new_reader()
-        super()._check_file(file_name, self.reader, num, is_rand)
+        self.reader = None
+        super()._check_file(file_name, _Listing(self._columns_in), num, is_rand)
+
+    def _read_file(self, file_name: str, reader: None, num: int, is_rand: bool) -> None:
+        for name, values in self._read_standard().items():
+            setattr(self, "_" + name, values)
+        if self._x is not None:
+            self._apply_xyz_units()
+        if self._ra is not None:
+            self._apply_radec_units()
+        if self._patch is not None:
+            self._set_npatch()
+        if self._single_patch is not None:
+            self._select_patch(self._single_patch)
+
+    def makeArray(self, col: Array | None, col_str: str, dtype: type = float) -> Array | None:
+        """Our columns arrive as new arrays, already cut to their rows."""
+        return col
 
     def _set_npatch(self) -> None:
         asked = self.config.get("npatch")
@@ -201,10 +233,6 @@ class CatalogBase(treecorr.Catalog):
         self._npatch = max(int(self._patch.max()) + 1, asked or 1)
 
     def _finish_input(self) -> None:
-        for name in ("x", "y", "z", "ra", "dec", "r", "w"):
-            column = getattr(self, "_" + name)
-            if column is not None and np.isinf(column).any():
-                raise ValueError(f"{name} has infinite values. Set them to NaN to drop those rows.")
         outside = None if self._ra is None else self._outside(self._ra, self._dec)
         if outside is not None and outside.any():
             self._w = np.where(outside, 0.0, 1.0 if self._w is None else self._w)

@@ -10,17 +10,13 @@ import numpy as np
 from scipy import sparse
 from tqdm import tqdm
 
+from .._limits import MAX_BINS, MAX_CELLS, MAX_PATCHES
 from .._typing import Array
 from . import bridge
 from .bits import Bits
 from .parallel import rank_of, spread
 from .products import Patch, ProductCounter
 from .terms import FIXED, PLAIN, POOLED, Side, Terms, check_one_kind, summed
-
-MAX_PATCHES = 4096
-MAX_BINS = 1_000_000
-#: The most (patch pair, bin) cells that one term may have. Each takes 32 bytes.
-MAX_CELLS = 50_000_000
 
 
 def check_patch_limit(npatch: int) -> None:

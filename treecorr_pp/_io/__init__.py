@@ -1,1 +1,1 @@
-"""Reading tables and writing files. Nothing here knows about correlations."""
+"""The files that treecorr_pp writes. Nothing here knows about correlations."""

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 from treecorr.util import parse_file_type
 
+from .._extras import require
 from .._typing import Array, PathLike
 from .atomic import atomic, check_writable
-from .table import require
 
 _META, _VALUES = "pp_meta", "pp_values"
 _NUMPY_SCALAR = re.compile(r"np\.(?:float|int|uint|bool|str)_?\d*\(([^()]*)\)|np\.(True|False)_")

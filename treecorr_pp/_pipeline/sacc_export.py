@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from .._counting import bridge
+from .._extras import require
 from .._io.atomic import atomic
-from .._io.table import require
 from .._typing import Array, PathLike
 
 

@@ -25,7 +25,11 @@ def review(analysis: Analysis, given: list[Any]) -> tuple[list[LabelSummary | No
             summary = on_root(analysis.comm, partial(summarize, cat, low_mem=analysis.low_mem))
         summaries.append(summary)
         alarms += [summary.warning] if summary and summary.warning else []
-        notes += original._inputs.notes if hasattr(original, "_inputs") else []
+        notes += (
+            [original._inputs.joined.matched[2]]
+            if hasattr(original, "_inputs") and original._inputs.joined
+            else []
+        )
         if analysis.footprint is not None:
             cut = patches[0]._tally["cut"]
             notes.append(

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from .._core.catalog import PPCatalog
 from .._counting import bridge
 from .._io.atomic import check_writable
-from .._io.values import as_numbers
+from .._reading.column import as_numbers
 from .._typing import Array, PathLike, Seed
 from . import _store
 from ._estimate import (
@@ -283,7 +283,13 @@ class Campaign:
         options: dict[str, Any] = {"ra_units": "rad", "dec_units": "rad"} if "ra" in sample.positions else {}
         if isinstance(method, Powered):
             options["label_prob"] = method.chance(method.n, k)[np.argsort(method.queue)]
-        return PPCatalog(**sample.positions | options, w=sample.w, noisy=sample.scores, truth=truth)
+        return PPCatalog(
+            **sample.positions | options,
+            w=sample.w,
+            noisy=sample.scores,
+            truth=truth,
+            labeled=~np.isnan(truth),
+        )
 
     def plot(self, ax: Any = None, *, bins: Any = None, of: str | None = None, level: float = 0.95) -> Any:
         """Draw the estimate and its interval against the number of labels, and return the axes.

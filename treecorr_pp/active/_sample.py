@@ -14,7 +14,7 @@ from .._core.base_catalog import ExtendedCatalog, standard_columns
 from .._core.correlation import PPNNCorrelation
 from .._core.footprint import Footprint
 from .._counting import bridge
-from .._io.values import as_numbers
+from .._reading.column import as_numbers
 from .._typing import Array
 from ._neighbors import Neighbors
 

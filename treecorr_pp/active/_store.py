@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from .._io.atomic import atomic
-from .._io.text import decode
+from .._reading.files import decode
 
 FORMAT, VERSION = "treecorr_pp campaign", 1
 

@@ -13,14 +13,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._io.atomic import atomic
-from .._io.tables import open_table
-from .._io.text import FALSE, TRUE
+from .._reading.column import FALSE, TRUE
+from .._reading.opening import open_table
 from .._typing import Array, PathLike
 
 #: What a person may answer, in lower case: 1, 0, or None to skip.
 ANSWERS: dict[str, int | None] = {
-    **dict.fromkeys((*TRUE, "y", "1", "1.0"), 1),
-    **dict.fromkeys((*FALSE, "n", "0", "0.0"), 0),
+    **dict.fromkeys((*TRUE, "1", "1.0"), 1),
+    **dict.fromkeys((*FALSE, "0", "0.0"), 0),
     **dict.fromkeys(("skip", "s", "?")),
 }
 #: Changes with the table's format.
@@ -77,9 +77,7 @@ def read(path: PathLike, objects: Objects) -> tuple[dict[int, int | None], int]:
         if not table.has(name):
             raise ValueError(f"{table.name} has no column named {name}. Keep the header of the to-do table.")
     keys, ids, labels = (
-        [("" if cell is None else str(cell)) for cell in table.values(name, name).tolist()]
-        if table.has(name)
-        else [""] * table.nrows
+        table.column(name, name, as_written=True).texts().tolist() if table.has(name) else [""] * table.nrows
         for name in ("key", "id", "label")
     )
     answers: dict[int, int | None] = {}
@@ -88,13 +86,14 @@ def read(path: PathLike, objects: Objects) -> tuple[dict[int, int | None], int]:
         if not label:
             continue
         where, found = (
-            f"{table.name}, {table._place(i)}",
+            f"{table.name}, {table.locate(i)}",
             re.fullmatch(_KEY_PREFIX + r"(\d+)k\w+", key.lower()),
         )
         if not found or int(found[1]) >= len(objects.ids) or objects.key(int(found[1])) != key.lower():
             raise ValueError(
                 f"{where}: the key {key!r} is not of this catalog. Leave keys as they were written."
             )
+        label = re.sub(r"^([01])[.,]0*$", r"\1", label)  # as a spreadsheet may format it
         if label.lower() not in ANSWERS:
             raise ValueError(f"{where}: the label {label!r} must be yes or 1, no or 0, skip, or blank.")
         rows[i] = int(found[1])
@@ -105,7 +104,7 @@ def read(path: PathLike, objects: Objects) -> tuple[dict[int, int | None], int]:
         shown = ids[i].removeprefix("'")
         if shown and shown != objects.name(row) and _is_intact(ids[i]) and np.any(objects.ids == shown):
             raise ValueError(
-                f"{table.name}, {table._place(i)}: the ID {shown} is beside the key of {objects.name(row)}. "
+                f"{table.name}, {table.locate(i)}: the ID {shown} is beside the key of {objects.name(row)}. "
                 "Some columns were sorted or shifted without the others; undo that."
             )
     return answers, labels.count("")

@@ -14,19 +14,19 @@ import treecorr
 
 from .._core.catalog import PPCatalog
 from .._core.checks import check_normalization
-from .._core.inputs import is_set
 from .._counting.binning import Binning, chord, projected
 from .._counting.terms import PLAIN, WEIGHT, WEIGHTED
 from .._counting.weights import Weights, weights_of
 from .._io.sections import read_sections, write_table
-from .._io.tables import open_table
+from .._reading.inputs import is_set
+from .._reading.opening import open_table
+from .._reading.units import conversion
 from .._typing import Array, PathLike
 from ._counter import points_of
 
 COUNTS = ("dd", "dr", "rd")
 #: The options of a parent catalog's file, each with the prefix "parent_".
 PARENT_KEYS = ("ra_col", "dec_col", "ra_units", "dec_units", "x_col", "y_col", "z_col", "w_col", "ext")
-_DEGREES = {"arcsec": 1 / 3600, "arcmin": 1 / 60, "rad": 180 / np.pi}
 _FORMAT = 1
 
 
@@ -132,7 +132,7 @@ class AngularWeights:
         """Read a table of theta and then dd, dr and rd, by name or in that order.
 
         A single column of factors that is not named dd or dr serves every count. Theta is in degrees,
-        unless its name holds arcmin, arcsec or rad.
+        unless its name holds arcmin, arcsec or rad, or the file states its unit.
         """
         table, version = open_table(file_name), _FORMAT
         with suppress(OSError, KeyError):  # anyone's table will do, but ours carry a version
@@ -146,9 +146,13 @@ class AngularWeights:
         if not columns and not 1 <= len(others) <= (1 if table.names else 3):
             raise ValueError(f"{table.name} must hold theta and one column of factors, or columns dd and dr.")
         columns = columns or dict(zip(COUNTS, others * 2 if len(others) == 1 else others))
-        unit = re.search(r"(?<![a-z])(arcsec|arcmin|rad(?!ius))", str(theta).lower())
-        values = {count: table.numbers(column, "angular_weights") for count, column in columns.items()}
-        return cls(table.numbers(theta, "angular_weights") * (_DEGREES[unit[0]] if unit else 1), **values)
+        named = re.search(r"(?<![a-z])(arcsec|arcmin|rad(?!ius))", str(theta).lower())
+        angles = table.column(theta, "angular_weights")
+        unit = named[0] if named else angles.unit
+        values = {
+            count: table.column(column, "angular_weights").numbers() for count, column in columns.items()
+        }
+        return cls(angles.numbers() * (unit and conversion(unit, "deg") or 1), **values)
 
     def write(self, file_name: PathLike, *, file_type: str | None = None) -> None:
         """Write the table as FITS, HDF5 or text."""

@@ -9,11 +9,12 @@ from numpy.typing import ArrayLike
 
 from .._core.base_catalog import ExtendedCatalog
 from .._core.bit_words import bit_rule, nbits_of, pack, tally_bits
-from .._core.inputs import Inputs
+from .._core.labels import LabelReader
 from .._counting.bits import Bits
 from .._counting.loop import Job
 from .._counting.terms import WEIGHTED
 from .._counting.weights import Weights
+from .._reading.inputs import Inputs
 from .._typing import Array
 
 
@@ -38,7 +39,7 @@ class PIPCatalog(ExtendedCatalog):
         TreeCorr's arguments. ``w`` must not include a correction for fiber assignment.
     """
 
-    _COLUMNS = {"bits": "words"}
+    _COLUMNS = ("bits",)
     _OPTIONS = ("nrealizations", "noffset")
 
     def __init__(
@@ -54,16 +55,15 @@ class PIPCatalog(ExtendedCatalog):
         super().__init__(file_name, config, bits=bits, nrealizations=nrealizations, noffset=noffset, **kwargs)
 
     def _check_options(self, inputs: Inputs) -> None:
-        if "bits_eval" in inputs.options:
-            raise TypeError("bits_eval is not supported, since it would round the words. Use bits_col.")
         for key in {*self._OPTIONS, "bits_ext"} & inputs.options.keys() if not inputs.has("bits") else ():
             raise ValueError(f"{key} is only used with bits or bits_col.")
 
-    def _clean(self, columns: dict[str, Array]) -> dict[str, Array]:
-        if columns:
-            columns["bits"], nbits = pack(columns["bits"], "bits")
-            self._facts["nbits", nbits] = 1
-        return columns
+    def _read_extra(self, reader: LabelReader) -> dict[str, Array]:
+        if not reader.inputs.has("bits"):
+            return {}
+        words, nbits = pack(reader.bits("bits"), "bits")
+        self._facts["nbits", nbits] = 1
+        return {"bits": words}
 
     def _count(self) -> Counter[Any]:
         if "bits" not in self._columns:

@@ -12,7 +12,7 @@ from .._core import label_noise
 from .._core.catalog import as_extended
 from .._core.correlation import PPNNCorrelation
 from .._counting import bridge
-from .._io.values import as_numbers
+from .._reading.column import as_numbers
 from .._typing import Array, Seed
 from ._bases import Basis, evaluate
 from ._bins import Bins, by_bin, check_regular, solve

@@ -2,15 +2,16 @@
 
 import re
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from .._typing import Array
-from .values import as_numbers, as_values
+from .column import Column
 
 _INTEGER = re.compile(r"([+-]?\d+)(\.0*)?")
-_SCIENTIFIC = re.compile(r"\d[.,]\d+E\+\d\d", re.I)
+_FLOAT = re.compile(r"[+-]?(\d{1,15}(\.0*)?|\d+\.0*|\d\.\d{6,}e[+-]\d\d)")
+#: As a spreadsheet shows a long number.
+_SHORTENED = re.compile(r"\d[.,]\d{1,5}E\+[1-9]\d", re.I)
 _WAY_OUT = (
     "Export the IDs again from their source as integers or text (in a spreadsheet, format the column as "
     "text before importing; in pandas, use dtype='Int64'), or match by position."
@@ -59,15 +60,6 @@ def _assign(objects: Array, order: Array, size: int) -> Match:
     return Match(rows, np.flatnonzero(objects < 0), np.sort(np.delete(order, first)))
 
 
-def _truth_rows(truth: Any, size: int) -> Array:
-    values = as_numbers(truth, "truth")
-    if values.ndim not in (1, 2) or len(values) != size:
-        raise ValueError(f"The truth table has {size} rows, but its values have shape {values.shape}.")
-    if not size:
-        raise ValueError("The truth table has no rows.")
-    return values.reshape(size, -1)
-
-
 def _whole(ids: Array, rows: Array, table: str, limit: int) -> Array:
     """Return float IDs as integers, unless digits may have been lost."""
     size = np.abs(ids)
@@ -88,35 +80,54 @@ def _whole(ids: Array, rows: Array, table: str, limit: int) -> Array:
     return ids.astype(np.int64) if (ids == np.round(ids)).all() else ids.astype(str)
 
 
-def _known_ids(values: Any, table: str) -> tuple[Array, Array, int]:
-    """Return the IDs that are not missing, as integers or strings, their rows, and the number of rows."""
-    column = as_values(values, f"The ID column of the {table}")
-    if column.ndim != 1 or column.dtype.kind == "b":
+def identifiers(column: Column, table: str) -> Array:
+    """The IDs that are not missing: integers if they all are plainly so, and otherwise text."""
+    if column.values.ndim != 1 or column.values.dtype.kind == "b":
         raise ValueError(f"The {table} needs one integer or text ID in each row.")
-    ids, rows = column.compressed(), np.flatnonzero(~column.mask)
+    rows = np.flatnonzero(~column.missing)
+    ids = column.values[rows]
     if ids.dtype.kind == "f":
-        single = str(getattr(values, "dtype", "")).lower() in ("float32", ">f4")
-        ids = _whole(ids, rows, table, 2**24 if single else 2**53)
-    if ids.dtype.kind == "U":
-        text = ids.tolist()
-        for row, cell in zip(rows, text):
-            if _SCIENTIFIC.fullmatch(cell):
-                raise ValueError(
-                    f"The {table} has an ID that has lost digits, {cell} (row {row + 1}). {_WAY_OUT}"
-                )
-        ids = np.array([str(int(m[1])) if (m := _INTEGER.fullmatch(c)) else c for c in text], dtype=str)
-    return ids, rows, len(column)
+        return _whole(ids.astype(float), rows, table, 2 ** (np.finfo(ids.dtype).nmant + 1))
+    if ids.dtype.kind != "U":
+        return ids.astype(np.uint64 if ids.dtype == np.uint64 else np.int64)
+    numbers = column.take(rows).typed().values
+    if numbers.dtype.kind in "iu":
+        # 007 is 7, as it would be after a spreadsheet, unless the table holds both.
+        same = numbers.astype(str) == ids
+        return numbers if same.all() or len(np.unique(numbers)) == len(np.unique(ids)) else ids
+    cells = ids.tolist()
+    for row, cell in zip(rows, cells):
+        if _SHORTENED.fullmatch(cell):
+            raise ValueError(
+                f"The {table} has an ID that has lost digits, {cell} (row {row + 1}). {_WAY_OUT}"
+            )
+    if numbers.dtype.kind == "f" and all(
+        _FLOAT.fullmatch(cell) for cell in cells
+    ):  # integers, printed as floats
+        return _whole(numbers, rows, table, 2**53)
+    plain = np.array(
+        [str(int(found[1])) if (found := _INTEGER.fullmatch(cell)) else cell for cell in cells], str
+    )
+    return plain if len(np.unique(plain)) == len(np.unique(ids)) else ids
 
 
-def match_ids(catalog_ids: Any, truth_ids: Any, truth: Array) -> Match:
-    """Join by ID, exactly. Missing IDs never match, and the text "007" is the integer 7.
+def match_ids(catalog_ids: Column, truth_ids: Column, truth: Array) -> Match:
+    """Join by ID, exactly. Missing IDs never match.
 
-    `truth` holds the values being joined, with shape (ntruth,) or (ntruth, k). Rows that repeat an ID must
-    agree on them.
+    `truth` holds the values being joined, a row for each ID. Rows that repeat an ID must agree on them.
     """
-    ids, id_rows, size = _known_ids(catalog_ids, "catalog")
-    wanted, wanted_rows, ntruth = _known_ids(truth_ids, "truth table")
-    truth = _truth_rows(truth, ntruth)
+    if "f" in (catalog_ids.values.dtype.kind, truth_ids.values.dtype.kind):  # 1.10 is then the number 1.1
+        catalog_ids, truth_ids = catalog_ids.typed(), truth_ids.typed()
+    ids, id_rows = identifiers(catalog_ids, "catalog"), np.flatnonzero(~catalog_ids.missing)
+    wanted, wanted_rows = identifiers(truth_ids, "truth table"), np.flatnonzero(~truth_ids.missing)
+    if (
+        catalog_ids.is_text
+        and truth_ids.is_text
+        and np.isin(truth_ids.values[wanted_rows], catalog_ids.values).all()
+    ):
+        ids, wanted = catalog_ids.values[id_rows], truth_ids.values[wanted_rows]
+    size, ntruth = len(catalog_ids.values), len(truth_ids.values)
+    truth = truth.reshape(ntruth, -1)
     examples = f"Catalog IDs start {ids[:3].tolist()}, and truth-table IDs {wanted[:3].tolist()}."
 
     _, first, group = np.unique(wanted, return_index=True, return_inverse=True)
@@ -151,11 +162,8 @@ def match_ids(catalog_ids: Any, truth_ids: Any, truth: Array) -> Match:
     return _assign(objects, np.arange(ntruth), size)
 
 
-def _directions(ra: Any, dec: Any, table: str) -> tuple[Array, Array, int]:
+def _directions(ra: Array, dec: Array, table: str) -> tuple[Array, Array, int]:
     """Return the unit vectors of the finite positions, their rows, and the number of rows."""
-    ra, dec = as_numbers(ra, "ra"), as_numbers(dec, "dec")
-    if ra.ndim != 1 or ra.shape != dec.shape:
-        raise ValueError(f"The {table} has ra of shape {ra.shape} and dec of shape {dec.shape}.")
     size, rows = len(ra), np.flatnonzero(np.isfinite(ra) & np.isfinite(dec))
     ra, dec = ra[rows], dec[rows]
     if (beyond := np.abs(dec) > np.pi / 2 + 1e-6).any():
@@ -163,7 +171,9 @@ def _directions(ra: Any, dec: Any, table: str) -> tuple[Array, Array, int]:
     return np.column_stack([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)]), rows, size
 
 
-def match_positions(ra: Any, dec: Any, truth_ra: Any, truth_dec: Any, radius: float, truth: Array) -> Match:
+def match_positions(
+    ra: Array, dec: Array, truth_ra: Array, truth_dec: Array, radius: float, truth: Array
+) -> Match:
     """Join each truth row to the nearest object within `radius`. All angles are in radians.
 
     Of several rows that land on one object, the nearest wins. At equal distances `truth`, the values being
@@ -175,7 +185,7 @@ def match_positions(ra: Any, dec: Any, truth_ra: Any, truth_dec: Any, radius: fl
         raise ValueError(f"The match radius must be positive and at most 180 degrees, not {radius} radians.")
     points, point_rows, size = _directions(ra, dec, "catalog")
     wanted, wanted_rows, ntruth = _directions(truth_ra, truth_dec, "truth table")
-    blanks = np.isnan(_truth_rows(truth, ntruth)).sum(axis=1)
+    blanks = np.isnan(truth.reshape(ntruth, -1)).sum(axis=1)
     tree = cKDTree(points, balanced_tree=False)
     chords, nearest = tree.query(wanted, k=2, distance_upper_bound=2 * np.sin(radius / 2) * (1 + 1e-12))
     found = np.isfinite(chords[:, 0])

@@ -1,0 +1,252 @@
+"""The user's own expressions of columns (``*_eval``), which NumPy evaluates on the values as stored."""
+
+import ast
+import builtins
+import importlib
+import keyword
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import treecorr
+
+from .._typing import Array
+from .column import Column, as_column, row_number
+from .spectra import JoinedTable
+from .table import Key, Table
+
+#: Besides NumPy's ufuncs, the functions whose result in one row does not depend on the others.
+_ROW_BY_ROW = {"where", "isin", "clip", "astype", "nan_to_num", "abs", "round", "strip", "lower", "upper"}
+_ROW_BY_ROW |= {"startswith", "endswith", "int32", "int64", "uint32", "uint64", "float32", "float64"}
+_ASKS_FOR_NAN = {"isnan", "isfinite", "nan_to_num"}
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluated:
+    """The result of an expression, and the columns that it read, each under its name in an expression."""
+
+    column: Column
+    inputs: dict[str, Column]
+
+    @property
+    def from_missing(self) -> Array:
+        """The rows in which the expression read a missing value."""
+        return np.any(
+            [np.zeros(len(self.column.values), bool), *(c.incomplete for c in self.inputs.values())], axis=0
+        )
+
+    def take(self, rows: Array | slice) -> "Evaluated":
+        return Evaluated(self.column.take(rows), {name: c.take(rows) for name, c in self.inputs.items()})
+
+
+def reference(key: Key, table: Table, tables: Sequence[Table]) -> str:
+    """How any expression can name a column of `table`, so that advice can quote it."""
+    if isinstance(table, JoinedTable) and any(other.has(key) for other in tables if other is not table):
+        return f'truth_file["{key}"]'
+    is_plain = str(key).isidentifier() and not keyword.iskeyword(str(key)) and key not in ("np", "data")
+    return str(key) if is_plain else f'data["{key}"]'
+
+
+def _modules() -> dict[str, object]:
+    """The modules that TreeCorr offers to expressions."""
+    found: dict[str, object] = {}
+    for entry in treecorr.Catalog.eval_modules:
+        module, _, alias = entry.partition(" as ")
+        imported = importlib.import_module(module)
+        found[alias or module.partition(".")[0]] = imported if alias else __import__(module)
+    return found
+
+
+def _holds_text(node: ast.AST) -> bool:
+    if isinstance(node, ast.List | ast.Tuple | ast.Set):
+        return any(map(_holds_text, node.elts))
+    return isinstance(node, ast.Constant) and isinstance(node.value, str)
+
+
+def _picked_elements(node: ast.AST) -> str | None:
+    """The index of ``vector[:, k]`` or ``vector[:, i:j]``, if it is of that form with literal numbers."""
+    if not (isinstance(node, ast.Subscript) and isinstance(node.slice, ast.Tuple)):
+        return None
+    index = ", ".join(map(ast.unparse, node.slice.elts))
+    return index if re.fullmatch(r"(:|\.\.\.),[-\d:, \[\]]+", index) else None
+
+
+def _called(node: ast.Call) -> str:
+    return node.func.attr if isinstance(node.func, ast.Attribute) else ast.unparse(node.func)
+
+
+class Expression:
+    """An expression whose names are columns of `tables`; the first table that has a name supplies it.
+
+    ``data["g-r"]`` reaches an awkward name, and ``truth_file["z"]`` a column of `truth_table` alone.
+    """
+
+    def __init__(
+        self, text: str, option: str, tables: Sequence[Table], truth_table: Table | None = None
+    ) -> None:
+        self._text, self._option, self._label = text, option, f"{option}={text!r}"
+        self._lookups = {"data": list(tables)} | (
+            {} if truth_table is None else {"truth_file": [truth_table]}
+        )
+        try:
+            self._tree = ast.parse(text.strip(), mode="eval")
+        except SyntaxError as error:
+            raise ValueError(f"Cannot evaluate {self._label}: {error.msg}.") from None
+        nodes = list(ast.walk(self._tree))
+        self._parents = {child: node for node in nodes for child in ast.iter_child_nodes(node)}
+        for node in nodes:  # Text columns are stripped str, whatever the file held.
+            if isinstance(node, ast.Constant) and isinstance(node.value, bytes):
+                node.value = node.value.decode(errors="replace")
+            if isinstance(node, ast.Constant) and isinstance(node.value, str):
+                node.value = (
+                    node.value.strip() if isinstance(self._parents[node], ast.Compare) else node.value
+                )
+        self._bound = {
+            node.id for node in nodes if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)
+        }
+        self._bound |= {node.arg for node in nodes if isinstance(node, ast.arg)}
+        self._calls = {_called(node) for node in nodes if isinstance(node, ast.Call)}
+        #: For each mention of a column: the lookup that finds it, and its key.
+        self._mentions = {node: found for node in nodes if (found := self._mentioned(node)) is not None}
+
+    def _mentioned(self, node: ast.AST) -> tuple[str, Key] | None:
+        if (
+            isinstance(node, ast.Subscript)
+            and isinstance(node.value, ast.Name)
+            and node.value.id in self._lookups
+        ):
+            constant = node.slice.value if isinstance(node.slice, ast.Constant) else None
+            return (node.value.id, constant) if isinstance(constant, str | int) else None
+        if not isinstance(node, ast.Name) or node.id in self._bound or node.id in self._lookups:
+            return None
+        parent = self._parents[node]
+        if isinstance(parent, ast.Call) and (
+            node is parent.func or _called(parent) == "astype" and hasattr(builtins, node.id)
+        ):
+            return None
+        if isinstance(parent, ast.Attribute) and node.id in _modules():
+            return None
+        is_column = any(table.has(node.id) for table in self._lookups["data"])
+        return ("data", node.id) if is_column or not hasattr(builtins, node.id) else None
+
+    def on(self, table: Table) -> "Expression":
+        """The same expression with all its columns from one table."""
+        return Expression(self._text, self._option, [table], table)
+
+    def table_of(self, lookup: str, key: Key) -> Table:
+        tables = self._lookups[lookup]
+        return next((table for table in tables if table.has(key)), tables[0])
+
+    @property
+    def columns(self) -> list[tuple[Table, Key]]:
+        """The columns that the expression names outright."""
+        return [(self.table_of(lookup, key), key) for lookup, key in self._mentions.values()]
+
+    @property
+    def is_row_by_row(self) -> bool:
+        """Whether a chunk of rows is sure to give the same values alone, unlike ``mag < np.median(mag)``."""
+        for node in ast.walk(self._tree):
+            if isinstance(node, ast.Subscript) and node not in self._mentions and not _picked_elements(node):
+                return False
+            if isinstance(node, ast.Attribute) and node.attr in ("size", "shape", "T"):
+                return False
+            among = node.args[1:] if isinstance(node, ast.Call) and _called(node) == "isin" else []
+            if any(each in self._mentions for argument in among for each in ast.walk(argument)):
+                return False
+        return all(
+            name in _ROW_BY_ROW or isinstance(getattr(np, name, None), np.ufunc) for name in self._calls
+        )
+
+    def _is_compared_with_text(self, node: ast.AST) -> bool:
+        """Whether a mention of a column is set against text, so that 007 and Y must stay as written."""
+        while (node := self._parents[node]) is not self._tree:
+            if isinstance(node, ast.Compare):
+                return any(map(_holds_text, [node.left, *node.comparators]))
+            is_test = isinstance(node, ast.Call) and _called(node) not in ("astype", "view", "where")
+            if is_test and any(map(_holds_text, ast.iter_child_nodes(node))):
+                return True
+        return False
+
+    def evaluate(self, rows: slice, ignore: Array | None = None) -> Evaluated:
+        """The value in some rows. Those to `ignore` may hold anything.
+
+        Missing floats take part as NaN. NumPy has no missing integer, so a row that reads one has no result,
+        unless the expression asks for NaN.
+        """
+        wanted = range(self._lookups["data"][0].nrows)[rows]
+        as_text = {found for node, found in self._mentions.items() if self._is_compared_with_text(node)}
+        columns: dict[tuple[str, Key], Column] = {}
+
+        def read(lookup: str, key: Key) -> Column:
+            if (lookup, key) not in columns:
+                as_written = (lookup, key) in as_text
+                column = self.table_of(lookup, key).column(key, self._option, rows, as_written=as_written)
+                columns[lookup, key] = column if as_written else column.typed(ignore)
+            return columns[lookup, key]
+
+        asks_for_nan = bool(self._calls & _ASKS_FOR_NAN)
+
+        def as_stored(lookup: str, key: Key) -> Array:
+            column = read(lookup, key)
+            return _as_floats(column) if asks_for_nan and column.missing.any() else column.values
+
+        try:
+            result = self._run(as_stored, len(wanted))
+        except Exception as error:
+            try:  # NumPy refuses True - False and 2 ** -1, which it can do in floats.
+                result = self._run(lambda lookup, key: _as_floats(read(lookup, key)), len(wanted))
+            except Exception:
+                raise ValueError(f"Cannot evaluate {self._label}: {error}") from None
+
+        column, inputs = as_column(result, self._label), self._inputs(columns)
+        for used in inputs.values():
+            if used.values.dtype.kind in "biu" and not asks_for_nan:
+                column = column.without(used.incomplete)
+        return Evaluated(replace(column, locate=lambda row: row_number(wanted[row])), inputs)
+
+    def _run(self, values_of: Callable[[str, Key], Array], nrows: int) -> Array:
+        names = _modules() | {lookup: _Lookup(partial(values_of, lookup)) for lookup in self._lookups}
+        for node, (lookup, key) in self._mentions.items():
+            if isinstance(node, ast.Name):
+                names[node.id] = values_of(lookup, key)
+        with np.errstate(all="ignore"):  # Rows without a value are judged later, by what they are for.
+            result = np.asanyarray(eval(compile(self._tree, self._option, "eval"), names))
+        if result.ndim and len(result) not in (1, nrows):
+            raise ValueError(f"it gives {len(result)} values for {nrows} rows")
+        return result if result.shape[:1] == (nrows,) else np.resize(result, (nrows, *result.shape[1:]))
+
+    def _inputs(self, columns: dict[tuple[str, Key], Column]) -> dict[str, Column]:
+        """What was read. Of a vector column, that is only the elements that were picked."""
+        inputs = {}
+        for (lookup, key), column in columns.items():
+            name = reference(key, self.table_of(lookup, key), self._lookups["data"])
+            uses = [self._parents[node] for node, found in self._mentions.items() if found == (lookup, key)]
+            picks = [_picked_elements(use) for use in uses]
+            if not picks or None in picks:
+                inputs[name] = column
+                continue
+            for pick in picks:
+                values, missing = (
+                    eval(f"cells[{pick}]", {"cells": x}) for x in (column.values, column.missing)
+                )
+                inputs[f"{name}[{pick}]"] = replace(column, values=values, missing=missing)
+        return inputs
+
+
+@dataclass(frozen=True)
+class _Lookup:
+    """What ``data`` and ``truth_file`` are within an expression."""
+
+    values_of: Callable[[Key], Array]
+
+    def __getitem__(self, key: Key) -> Array:
+        return self.values_of(key)
+
+
+def _as_floats(column: Column) -> Array:
+    """Integers and booleans as floats, with NaN where they are missing, if that rounds none of them."""
+    if column.values.dtype.kind not in "biu" or (np.abs(column.values.astype(float)) >= 2**53).any():
+        return column.values
+    return np.where(column.missing, np.nan, column.values.astype(float))

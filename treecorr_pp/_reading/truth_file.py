@@ -1,0 +1,147 @@
+"""Matching a table of spectra to a catalog, as the options of the catalog ask."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from treecorr.config import parse_unit
+
+from .._typing import Array
+from .column import Column, as_column
+from .inputs import JOIN_KEYS, Inputs
+from .join import Match, match_ids, match_positions
+from .opening import Source
+from .spectra import JoinedTable
+from .standard import read_angles, read_weights, sky_unit
+from .table import ALL, Table
+from .units import as_angles, conversion, converted
+
+
+def join_spectra(inputs: Inputs) -> None:
+    """Make the columns of any ``truth_file`` known to `inputs`. They are matched when first read."""
+    options = inputs.options
+    given = [key for key in JOIN_KEYS if key in options]
+    if given and "truth_file" not in given:
+        raise TypeError(f"{given[0]} is only used with truth_file.")
+    if "id" in inputs.arrays and not given:
+        raise TypeError("id is only used with truth_file.")
+    if not given:
+        return
+    if "truth" in inputs.arrays or not inputs.has("truth"):
+        raise TypeError("truth_file needs truth_col or truth_eval, to pick its labels.")
+    by_id, by_position = inputs.has("id"), "match_radius" in options
+    unused = {"truth_ra_col", "truth_dec_col"} if by_id else {"truth_id_col"}
+    if by_id == by_position or unused & options.keys():
+        raise TypeError("Join truth_file either by id_col, or by position with match_radius (arcsec).")
+    if by_position and not inputs.has("ra"):
+        raise TypeError("match_radius needs a catalog with ra and dec.")
+    matcher = _Matcher(inputs, Source(options["truth_file"]))
+    if not matcher.spectra.nrows:
+        raise ValueError(f"The truth table, {matcher.spectra.name}, has no rows.")
+    inputs.joined = JoinedTable(matcher, inputs.nrows)
+
+
+@dataclass(frozen=True, eq=False)
+class _Matcher:
+    inputs: Inputs
+    source: Source
+
+    @property
+    def spectra(self) -> Table:
+        return self.source.table(self.inputs.options.get("truth_ext"))
+
+    def _is_in_spectra(self, name: str) -> list[bool]:
+        return [table is self.inputs.joined for table, _ in self.inputs.columns_of(name)]
+
+    def _on_spectra(self, name: str, ignore: Array | None = None) -> Array:
+        """A column or expression that needs nothing of the catalog, for every row of the spectra."""
+        options = self.inputs.options
+        if f"{name}_eval" not in options:
+            return self.spectra.column(options[f"{name}_col"], f"{name}_col").numbers(ignore)
+        found = self.inputs.expression(name).on(self.spectra).evaluate(ALL, ignore)
+        return found.column.without(found.from_missing & (name == "truth")).numbers(ignore)
+
+    def _rejected(self) -> Array:
+        """The spectra that ``labeled`` turns down. They give way to good ones of the same object."""
+        places = self._is_in_spectra("labeled")
+        return (
+            self._on_spectra("labeled") != 1 if places and all(places) else np.zeros(self.spectra.nrows, bool)
+        )
+
+    def _answers(self, rejected: Array) -> Array:
+        """What each spectrum says, so that two of one object can be compared."""
+        if all(self._is_in_spectra("truth")):
+            return self._on_spectra("truth", rejected)
+        keys = [key for table, key in self.inputs.columns_of("truth") if table is self.inputs.joined]
+        cells = [self.spectra.column(key, "truth_eval").texts().reshape(len(rejected), -1) for key in keys]
+        return (
+            1.0
+            * np.unique(np.hstack([np.zeros((len(rejected), 1), str), *cells]), axis=0, return_inverse=True)[
+                1
+            ]
+        )
+
+    def _dropped(self) -> Array:
+        if any(any(self._is_in_spectra(name)) for name in ("flag", "w", "wpos")):
+            return np.zeros(self.inputs.nrows, bool)
+        return read_weights(self.inputs, ALL)[1]
+
+    def __call__(self) -> Match:
+        rejected = self._rejected()
+        by = self._by_id if self.inputs.has("id") else self._by_position
+        match = by(self._answers(rejected), rejected, self._dropped())
+        match.unmatched = match.unmatched[~rejected[match.unmatched]]
+        if len(match.unmatched) or len(match.duplicates):
+            self.inputs.warn(f"{self.spectra.name}: {match.summary()}")
+        return match
+
+    def _by_id(self, answers: Array, rejected: Array, dropped: Array) -> Match:
+        options = self.inputs.options
+        ids = self.inputs.read("id", as_written=True).column
+        key = options.get("truth_id_col", options.get("id_col", "id"))
+        wanted = self.spectra.column(key, "truth_id_col", as_written=True)
+        return match_ids(ids.without(_spare_copies(ids.values, dropped)), wanted.without(rejected), answers)
+
+    def _by_position(self, answers: Array, rejected: Array, dropped: Array) -> Match:
+        inputs, radius = (
+            self.inputs,
+            as_column(self.inputs.options["match_radius"], "match_radius").flattened(),
+        )
+        radius = converted(radius, "arcsec").numbers()[0] * parse_unit("arcsec")
+        units = {name: sky_unit(inputs, name) for name in ("ra", "dec")}
+        ra, dec = (read_angles(inputs, name, ALL, dropped) * parse_unit(unit) for name, unit in units.items())
+        dec[dropped & ((np.abs(dec) > np.pi / 2) | _spare_copies(ra + 1j * dec, dropped))] = np.nan
+
+        # The spectra state their own unit, or share the catalog's. If the two differ, the matches decide.
+        stated, shared = [], []
+        for name, unit in units.items():
+            column = self._position(name, rejected)
+            shared.append(column.numbers() * parse_unit(unit))
+            factor = conversion(column.unit, "rad") if column.unit else None
+            stated.append(shared[-1] if factor is None else column.numbers() * factor)
+        matches, failure = [], None
+        for truth_ra, truth_dec in (
+            [stated] if np.allclose(stated, shared, equal_nan=True) else [stated, shared]
+        ):
+            try:
+                matches.append(match_positions(ra, dec, truth_ra, truth_dec, radius, answers))
+            except ValueError as error:
+                failure = failure or error
+        if failure is not None and not matches:
+            raise failure
+        return min(matches, key=lambda match: len(match.unmatched))
+
+    def _position(self, name: str, rejected: Array) -> Column:
+        options, option = self.inputs.options, f"truth_{name}_col"
+        key = options.get(option, options.get(f"{name}_col", name))
+        column = self.spectra.column(f"{key}.{name}" if self.spectra.has(f"{key}.{name}") else key, option)
+        return as_angles(column.without(rejected), name, options.get(f"{name}_units"))
+
+
+def _spare_copies(keys: Array, dropped: Array) -> Array:
+    """The `dropped` rows that repeat another, as when a survey flags all detections of an object but one."""
+    if not dropped.any() or keys.ndim != 1:
+        return np.zeros(len(keys), bool)
+    order = np.argsort(dropped, kind="stable")
+    spare = dropped.copy()
+    spare[order[np.unique(keys[order], return_index=True)[1]]] = False
+    return spare
