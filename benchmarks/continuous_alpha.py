@@ -13,22 +13,23 @@ from continuous_boxes import Boxes, template
 import treecorr_pp as tpp
 from treecorr_pp import continuous
 from treecorr_pp._counting import pairs
-from treecorr_pp._counting.products import ProductCounter
+from treecorr_pp._counting.binning import Binning, Points
+from treecorr_pp._counting.trees import TreeCounter
 
 SIDE, DENSITY, LO, HI = 750.0, 2e-4, 36, 156
 
 
-class ExactCounter(ProductCounter):
+class ExactCounter(TreeCounter):
     def known_pairs(self, one, two):
-        first, second = (p and pairs.Points(pairs.positions(p.cat), p.cat.w) for p in (one, two))
-        return pairs.count(self.engine.binning(), first, second, 1)[:4]
+        first, second = (p and Points(p.sample.positions, p.sample.w) for p in (one, two))
+        return pairs.count(Binning.of(self.engine), first, second, 1)[:4]
 
 
 class QuickCorrelation(tpp.PPNNCorrelation):
     """The counts of bin_slop=0 from the package's pair loop, which is quicker for so sparse a box."""
 
     def _counter(self, engine, *_):
-        return ExactCounter(engine, self.normalization)
+        return ExactCounter(engine)
 
 
 def main(alpha, count):

@@ -12,7 +12,7 @@ import numpy as np
 import treecorr
 
 import treecorr_pp as tpp
-from treecorr_pp._counting import products
+from treecorr_pp._counting import patch as patches
 from treecorr_pp.diagnostics import summarize
 
 BINS = {"min_sep": 0.005, "max_sep": 0.08, "nbins": 5}
@@ -41,7 +41,7 @@ def estimator(rand, config):
 
 def scatter_only():
     """Count residuals in the fewest groups, which is faster, for studies that never read label_cov."""
-    products.NGROUPS = 0
+    patches.NGROUPS = 0
 
 
 def show(name, values, form="6.2f"):

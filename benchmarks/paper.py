@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 import treecorr_pp as tpp
 from treecorr_pp import baselines
-from treecorr_pp._counting import products
+from treecorr_pp._counting import patch as patches
 
 ONE_BIN = {"min_sep": 0.01, "max_sep": 0.02, "nbins": 1}
 COLORS = {
@@ -151,7 +151,7 @@ if __name__ == "__main__":
     )
     args = parser.parse_args()
     treecorr.set_max_omp_threads(1)
-    products.NGROUPS = 0  # the groups serve only label_cov, and the counts are faster without them
+    patches.NGROUPS = 0  # the groups serve only label_cov, and the counts are faster without them
     args.folder.mkdir(exist_ok=True)
     for number in args.figures:
         print(f"Figure {number}")

@@ -1,12 +1,15 @@
 """Slow reference sums over all pairs, which share no code with the package, and small inputs for them."""
 
 import itertools
+from pathlib import Path
 
 import numpy as np
 import treecorr
 
 import treecorr_pp as tpp
 
+TESTS = Path(__file__).parent
+SAMPLES = TESTS / "samples"
 BINS = {"min_sep": 0.02, "max_sep": 0.4, "nbins": 4, "bin_slop": 0}
 EDGES = np.geomspace(0.02, 0.4, 5)
 

@@ -7,7 +7,7 @@ from direct import BINS, Sample, counted, grid, measured
 from mpi4py import MPI
 from numpy.testing import assert_allclose
 
-from treecorr_pp._counting.products import ProductCounter
+from treecorr_pp._counting.trees import TreeCounter
 
 comm = MPI.COMM_WORLD
 treecorr.set_max_omp_threads(1)
@@ -39,7 +39,7 @@ def broken(*args):
 
 
 if comm.rank == 2:
-    ProductCounter.count = broken
+    TreeCounter.count = broken
 with pytest.raises(OSError, match="the disk is gone"):
     counted(s.catalog(patch_centers=grid(3)), config=BINS, comm=comm)
 print("passed")

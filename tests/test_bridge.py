@@ -17,7 +17,7 @@ CORRELATION = """_set_metric _set_num_threads _get_minmax_size _builder _bintype
 _sep_units _metric _coords _ro _zero_copy _mean_weight _finalize _clear _rr _dr _rd _rr_weight _var_num _cov _ok
 _corr_only _meanww _write_rr _write_dr _write_rd _write_data _write_col_names _write_params _get_npatch _keep_ok
 _jackknife_pairs _sample_pairs _marked_pairs _bootstrap_pairs _calculate_xi_from_pairs _processed_cats1
-_processed_cats2 _lookup_dict _valid_params"""
+_processed_cats2 _lookup_dict _rng _valid_params"""
 
 
 def live_objects():
@@ -32,7 +32,7 @@ def live_objects():
 def test_treecorr_still_has_the_private_names():
     pairs = zip(live_objects(), (CATALOG, CORRELATION))
     moved = [name for live, names in pairs for name in names.split() if not hasattr(live, name)]
-    assert not moved, f"TreeCorr {treecorr.__version__} moved {moved}; update treecorr_pp/_counting/bridge.py"
+    assert not moved, f"TreeCorr {treecorr.__version__} moved {moved}; update treecorr_pp/_bridge.py"
 
 
 def private_names(path):
@@ -45,7 +45,7 @@ def test_only_the_bridge_uses_them_and_all_are_listed():
     theirs = {name for live in live_objects() for name in dir(live)}
     for path in PACKAGE.rglob("*.py"):
         used = private_names(path) & theirs
-        if path.name == "bridge.py":
+        if path.name == "_bridge.py":
             assert used <= {*CATALOG.split(), *CORRELATION.split()}
         elif re.search(r"bridge|PPNNCorrelation|Catalog\b", path.read_text()):
             assert not used, path
@@ -62,24 +62,3 @@ def test_methods_take_all_of_treecorrs_arguments():
                 mine = inspect.signature(getattr(ours, name)).parameters
                 wanted = inspect.signature(method).parameters
                 assert "kwargs" in mine or list(mine)[: len(wanted)] == list(wanted), name
-
-
-def test_imports_point_one_way():
-    methods = {"baselines", "diagnostics", "continuous", "bitweights", "active", "simulate"}
-    levels = {
-        "_typing": 0,
-        "_version": 0,
-        "_limits": 0,
-        "_extras": 0,
-        "_counting": 1,
-        "_io": 2,
-        "_reading": 2,
-        "_core": 3,
-    } | dict.fromkeys(methods, 4)
-    for path in PACKAGE.rglob("*.py"):
-        parts = path.relative_to(PACKAGE).with_suffix("").parts
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
-                targets = [node.module.split(".")[0]] if node.module else [alias.name for alias in node.names]
-                for target in set(targets) - {parts[0]}:
-                    assert parts[0] not in levels or levels.get(target, 5) < levels[parts[0]], (path, target)

@@ -14,7 +14,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from treecorr_pp._core.footprint import Footprint
+from treecorr_pp._footprint import Footprint
 
 NSIDE = 8
 COVERAGE = np.random.default_rng(0).choice([0, 0, 0.25, 0.5, 1], 12 * NSIDE**2)

@@ -10,7 +10,7 @@ from scipy import stats
 from scipy.spatial import cKDTree
 
 from treecorr_pp import simulate
-from treecorr_pp._core.footprint import Footprint
+from treecorr_pp._footprint import Footprint
 
 FULL_SKY = Footprint(np.ones(12))
 

@@ -1,18 +1,28 @@
-"""Unbiased two-point correlation functions from contaminated catalogs, on TreeCorr."""
+"""Unbiased two-point correlation functions from contaminated catalogs, on TreeCorr.
 
-from . import active, baselines, bitweights, continuous, diagnostics, simulate
-from ._core.catalog import PPCatalog, redshift_bins
-from ._core.correlation import PPNNCorrelation
-from ._core.footprint import Footprint
-from ._pipeline.planning import Plan, plan
-from ._pipeline.projected import wp
-from ._pipeline.result import Result
-from ._pipeline.tomography import Tomography, tomography
-from ._pipeline.wtheta import wtheta
+`PPCatalog` and `PPNNCorrelation` take the place of TreeCorr's classes. The rest loads when first used.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from ._adapters.catalog import PPCatalog, redshift_bins
+from ._adapters.correlation import PPNNCorrelation
+from ._footprint import Footprint
 from ._version import __version__
+
+if TYPE_CHECKING:
+    from . import active, baselines, bitweights, continuous, diagnostics, simulate
+    from ._analyses.options import Options
+    from ._analyses.planning import Plan, plan
+    from ._analyses.projected import wp
+    from ._analyses.result import Result
+    from ._analyses.tomography import Tomography, tomography
+    from ._analyses.wtheta import wtheta
 
 __all__ = [
     "Footprint",
+    "Options",
     "PPCatalog",
     "PPNNCorrelation",
     "Plan",
@@ -31,3 +41,27 @@ __all__ = [
     "wp",
     "wtheta",
 ]
+
+_PACKAGES = {"active", "baselines", "bitweights", "continuous", "diagnostics", "simulate"}
+_IN_ANALYSES = {
+    "Options": "options",
+    "Plan": "planning",
+    "plan": "planning",
+    "wp": "projected",
+    "Result": "result",
+    "Tomography": "tomography",
+    "tomography": "tomography",
+    "wtheta": "wtheta",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name in _PACKAGES:
+        return import_module(f".{name}", __name__)
+    if name in _IN_ANALYSES:
+        return getattr(import_module(f"._analyses.{_IN_ANALYSES[name]}", __name__), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -3,68 +3,114 @@
 Each takes the arguments of `wtheta`, and returns an `Estimate`: ``r, xi, cov``.
 """
 
-from collections.abc import Mapping
-from typing import Any
+from typing import Unpack
 
 import numpy as np
+import treecorr
 from numpy.typing import ArrayLike
 
-from ._core.analysis import Analysis
-from ._core.catalog import PPCatalog, as_extended
-from ._core.estimate import Estimate
+from ._adapters.base_catalog import ExtendedCatalog, design_of, input_rows
+from ._adapters.catalog import PPCatalog
+from ._adapters.correlation import PPNNCorrelation
+from ._adapters.derived import as_extended, selection, with_columns
+from ._analyses.analysis import Analysis
+from ._analyses.arranging import Randoms
+from ._analyses.estimate import Estimate
+from ._analyses.options import Options
+from ._core.designs import LabelDesign
 from ._reading.column import as_numbers
+from ._typing import Array, Config
 
 __all__ = ["Estimate", "decontaminated", "naive", "oracle", "spectroscopic"]
 
-Config = Mapping[str, Any] | None
 
-
-def _labels(cat: Any) -> tuple[Any, Any]:
-    if getattr(cat, "truth", None) is None:
+def _labels(cat: PPCatalog) -> tuple[Array, Array]:
+    if not isinstance(cat, PPCatalog) or cat.noisy is None or cat.truth is None:
         raise TypeError("The baselines need a PPCatalog with noisy and truth.")
     return cat.noisy, cat.truth
 
 
-def _only_spectra(cat: PPCatalog, truth: Any) -> PPCatalog:
+def _only_spectra(cat: PPCatalog, truth: Array) -> PPCatalog:
     """With noisy labels of zero, PP-LS is the design-weighted estimate from the labeled objects alone."""
-    if cat._inputs.options.get("trust_noisy"):
+    design = design_of(cat)
+    if isinstance(design, LabelDesign) and design.trust_noisy:
         raise ValueError("With trust_noisy, the spectra alone do not stand for the whole catalog.")
-    return cat._with_columns(noisy=np.zeros(cat.ntot), truth=truth)
+    return with_columns(cat, noisy=np.zeros(cat.ntot), truth=truth)
 
 
-def _measure(cat: PPCatalog, randoms: Any, config: Config, options: Mapping[str, Any]) -> Estimate:
+def _measure(cat: ExtendedCatalog, randoms: Randoms, config: Config | None, options: Options) -> Estimate:
     analysis = Analysis([cat], [randoms], config, options)
     dd = analysis.estimate(analysis.cats[0])
     return Estimate(dd.meanr, dd.xi, dd.cov)
 
 
-def naive(cat: PPCatalog, randoms: Any, config: Config = None, **options: Any) -> Estimate:
-    """Landy-Szalay on the noisy selection, with weights ``w * noisy``."""
-    return _measure(cat._selection(_labels(cat)[0]), randoms, config, options)
+def naive(
+    cat: PPCatalog, randoms: Randoms, config: Config | None = None, **options: Unpack[Options]
+) -> Estimate:
+    """Landy-Szalay on the noisy selection, with weights ``w * noisy``.
+
+    Parameters
+    ----------
+    cat, randoms, config, **options
+        As for `wtheta`.
+    """
+    return _measure(selection(cat, _labels(cat)[0]), randoms, config, options)
 
 
-def spectroscopic(cat: PPCatalog, randoms: Any, config: Config = None, **options: Any) -> Estimate:
-    """Landy-Szalay on the labeled targets, weighted by the design."""
+def spectroscopic(
+    cat: PPCatalog, randoms: Randoms, config: Config | None = None, **options: Unpack[Options]
+) -> Estimate:
+    """Landy-Szalay on the labeled targets, weighted by the design.
+
+    Parameters
+    ----------
+    cat, randoms, config, **options
+        As for `wtheta`.
+    """
     return _measure(_only_spectra(cat, _labels(cat)[1]), randoms, config, options)
 
 
 def oracle(
-    cat: PPCatalog, randoms: Any, config: Config = None, *, truth: ArrayLike, **options: Any
+    cat: PPCatalog,
+    randoms: Randoms,
+    config: Config | None = None,
+    *,
+    truth: ArrayLike,
+    **options: Unpack[Options],
 ) -> Estimate:
-    """Landy-Szalay on the true targets, given the `truth` of every input row of `cat`, as in a mock."""
-    values = as_numbers(truth, "truth")
-    if values.shape != (cat._nrows,) or not np.isin(values[cat._rows], (0, 1)).all():
-        raise ValueError(f"The oracle needs truth of 0 or 1 for each of the catalog's {cat._nrows} rows.")
-    return _measure(cat._selection(values[cat._rows]), randoms, config, options)
+    """Landy-Szalay on the true targets, as in a mock.
+
+    Parameters
+    ----------
+    cat, randoms, config, **options
+        As for `wtheta`.
+    truth : array
+        0 or 1 for every input row of `cat`.
+    """
+    values, (rows, nrows) = as_numbers(truth, "truth"), input_rows(cat)
+    if values.shape != (nrows,) or not np.isin(values[rows], (0, 1)).all():
+        raise ValueError(f"The oracle needs truth of 0 or 1 for each of the catalog's {nrows} rows.")
+    return _measure(selection(as_extended(cat), values[rows]), randoms, config, options)
 
 
 def decontaminated(
-    cat: PPCatalog, randoms: Any, config: Config = None, *, contaminants: Any = None, **options: Any
+    cat: PPCatalog,
+    randoms: Randoms,
+    config: Config | None = None,
+    *,
+    contaminants: treecorr.Catalog | None = None,
+    **options: Unpack[Options],
 ) -> Estimate:
     r"""Cross-correlation decontamination (appendix B of the paper).
 
-    `contaminants` is a pure catalog of them; the default is the labeled objects whose truth is 0. Its
-    covariance needs patches, and each resample estimates the purity again.
+    Its covariance needs patches, and each resample estimates the purity again.
+
+    Parameters
+    ----------
+    cat, randoms, config, **options
+        As for `wtheta`.
+    contaminants : catalog, optional
+        A pure catalog of them. The default is the labeled objects whose truth is 0.
 
     Notes
     -----
@@ -76,18 +122,16 @@ def decontaminated(
     """
     noisy, truth = _labels(cat)
     # Written as labeled catalogs, samples that share objects do not pair an object with itself.
-    selected = cat._with_columns(noisy=noisy, truth=noisy + 0 * truth)
-    others = _only_spectra(cat, 1 - truth) if contaminants is None else as_extended(contaminants)
-    analysis = Analysis(
-        [selected, others, cat._with_columns(truth=noisy * truth)], [randoms], config, options
-    )
+    others = _only_spectra(cat, 1 - truth) if contaminants is None else contaminants
+    samples = [with_columns(cat, truth=noisy + 0 * truth), others, with_columns(cat, truth=noisy * truth)]
+    analysis = Analysis(samples, [randoms], config, options)
     selected, others, correct = analysis.cats
-    spectra = [analysis.estimate(*cats) for cats in ([selected], [selected, others], [others])]
+    spectra = [analysis.estimate(selected), analysis.estimate(selected, others), analysis.estimate(others)]
     # The totals of counts against any one point give the purity.
-    point = selected._selection(np.arange(selected.ntot) == np.flatnonzero(selected.w)[0], patches=False)
+    point = selection(selected, np.arange(selected.ntot) == np.flatnonzero(selected.w)[0], keep_patches=False)
     totals = [analysis.count("totals", sample, point) for sample in (correct, selected)]
 
-    def formula(counts: list[Any]) -> Any:
+    def formula(counts: list[PPNNCorrelation]) -> Array:
         aa, ac, cc = (count.xi.ravel() for count in counts[:3])
         a = counts[3].tot / counts[4].tot
         return (aa - 2 * (1 - a) * ac + (1 - a) ** 2 * cc) / a**2

@@ -1,17 +1,19 @@
 """What the labels say of the catalog, of the correction, and of their own design."""
 
-from collections import Counter
 from dataclasses import dataclass, field
 from textwrap import fill
-from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
 
-from ._core.catalog import PPCatalog
-from ._core.correlation import PPNNCorrelation
-from ._counting import bridge
-from ._counting.weights import Weights
+from . import _bridge
+from ._adapters.base_catalog import design_of, sample_of
+from ._adapters.catalog import PPCatalog
+from ._adapters.correlation import PPNNCorrelation
+from ._adapters.counted import noise_of, second_axis_of, terms_of
+from ._core import combiner
+from ._core.designs import LabelDesign
+from ._core.sample import Sample
 from ._typing import Array
 
 __all__ = ["LabelSummary", "Report", "report", "summarize"]
@@ -20,12 +22,6 @@ __all__ = ["LabelSummary", "Report", "report", "summarize"]
 FALSE_ALARM_RATE = 0.01
 _DRAWS, _REGIONS = 999, 32
 _NOISY_EDGES = (1e-9, 0.25, 0.5, 0.75, 1 - 1e-9)
-_DESIGNS = {
-    None: "simple random",
-    "strata": "stratified",
-    "label_prob": "independent",
-    "label_bits": "fiber bits",
-}
 
 
 @dataclass(frozen=True)
@@ -88,10 +84,10 @@ class LabelSummary:
         )
 
 
-def _regions(cat: Any, depth: int) -> Array:
+def _regions(cat: Sample, depth: int) -> Array:
     """Halve the objects `depth` times, each part along its longest axis."""
     points = np.column_stack([axis for axis in (cat.x, cat.y, cat.z) if axis is not None])
-    parts, region = [np.arange(cat.ntot)], np.zeros(cat.ntot, int)
+    parts, region = [np.arange(len(cat))], np.zeros(len(cat), int)
     for _ in range(depth):
         ordered = [p[np.argsort(points[p, np.ptp(points[p], axis=0).argmax()])] for p in parts if len(p)]
         parts = [half for rows in ordered for half in np.array_split(rows, 2)]
@@ -100,17 +96,18 @@ def _regions(cat: Any, depth: int) -> Array:
     return region
 
 
-def _tally_cells(cells: Counter[Any], place: Array, x: Weights) -> None:
+def _tally_cells(cells: dict[int, Array], place: Array, x: Sample) -> None:
     """Add up objects, labels and chances by place and by class: a stratum, or a narrow range of chance."""
-    chance = np.ones(len(x.w)) if x.probability is None else x.probability
+    chance = np.ones(len(x)) if x.chance is None else x.chance
     use = (x.w != 0) & (chance > 0)
     kind = np.round(-5 * np.log(chance[use])).astype(int) if x.stratum is None else x.stratum[use]
     keys, where = np.unique(kind * 2**32 + place[use], return_inverse=True)
     sums = [np.bincount(where, values) for values in (None, x.labeled[use], chance[use])]
-    cells.update(dict(zip(keys.tolist(), np.transpose(sums))))
+    for key, row in zip(keys.tolist(), np.transpose(sums)):
+        cells[key] = cells.get(key, 0) + row
 
 
-def _p_value(cells: Counter[Any], fixed_size: bool) -> float:
+def _p_value(cells: dict[int, Array], fixed_size: bool) -> float:
     """The rank of Pearson's statistic among label sets drawn from the design itself."""
     kind, place = np.divmod(list(cells), 2**32)
     place = np.unique(place, return_inverse=True)[1]
@@ -137,30 +134,34 @@ def _ratio(top: Array, bottom: Array, unsampled: Array) -> tuple[float, float]:
 def summarize(cat: PPCatalog, *, low_mem: bool = False) -> LabelSummary:
     """Purity, completeness, and a test of whether the labeled set looks like the declared design."""
     patches = cat.get_patches(low_mem=low_mem)
-    if getattr(patches[0], "truth", None) is None:
+    design = design_of(patches[0])
+    if not isinstance(design, LabelDesign):
         raise ValueError("The catalog has no labels to summarize.")
-    depth, tally = int(max(0, np.ceil(np.log2(_REGIONS / len(patches))))), patches[0]._tally
-    by_place, by_noisy, rows = Counter[Any](), Counter[Any](), []
+    depth = int(max(0, np.ceil(np.log2(_REGIONS / len(patches)))))
+    by_place: dict[int, Array] = {}
+    by_noisy: dict[int, Array] = {}
+    rows = []
     for k, patch in enumerate(patches):
-        x = patch._weights()
-        _tally_cells(by_place, k * 2**depth + _regions(patch, depth), x)
-        _tally_cells(by_noisy, np.digitize(x.known, _NOISY_EDGES), x)
-        chance = np.full(len(x.w), tally["m"] / tally["n"]) if x.probability is None else x.probability
-        rows.append(np.array([x.w, x.known, x.truth, chance])[:, x.labeled & (chance > 0)])
+        x = sample_of(patch)
+        assert x.noisy is not None
+        _tally_cells(by_place, k * 2**depth + _regions(x, depth), x)
+        _tally_cells(by_noisy, np.digitize(x.noisy, _NOISY_EDGES), x)
+        chance = np.full(len(x), design.labels / design.objects) if x.chance is None else x.chance
+        rows.append(np.array([x.w, x.noisy, x.truth, chance])[:, x.labeled & (chance > 0)])
         if low_mem:
             patch.unload()
     w, noisy, truth, chance = np.hstack(rows)
-    a, design = w / chance, patches[0]._design
+    a = w / chance
     return LabelSummary(
-        _DESIGNS[design],
-        int(tally["n"]),
-        int(tally["m"]),
+        design.name,
+        design.objects,
+        design.labels,
         int(np.sum(np.abs(noisy - truth) >= 0.5)),
         float(a.sum() ** 2 / (a @ a)),
         *_ratio(a * noisy * truth, a * noisy, 1 - chance),
         *_ratio(a * noisy * truth, a * truth, 1 - chance),
-        _p_value(by_place, design in (None, "strata")),
-        _p_value(by_noisy, design in (None, "strata")),
+        _p_value(by_place, design.has_fixed_size),
+        _p_value(by_noisy, design.has_fixed_size),
     )
 
 
@@ -235,14 +236,15 @@ class Report:
 
 
 def _naive(dd: PPNNCorrelation) -> Array:
-    counts = {"dd": dd, **dd._partners}
-    parts = {name: bridge.terms_of(count).uncorrected().sums(nsums=1) for name, count in counts.items()}
-    if not all(tot for _, tot in parts.values()):
+    counts = {
+        name: combiner.naive(terms_of(count)) for name, count in {"dd": dd, **_bridge.partners_of(dd)}.items()
+    }
+    if not all(combiner.total(terms) for terms in counts.values()):
         return np.full(dd.xi.shape, np.nan)
-    share = {name: weight[0] / tot for name, (weight, tot) in parts.items()}
-    own, rr = share.pop("dd"), share.pop("rr")
-    excess = own + rr - 2 * np.mean(list(share.values()), axis=0) if share else own - rr
-    return np.divide(excess, rr, out=dd.xi.flatten(), where=rr != 0).reshape(dd.xi.shape)
+    shares = {name: combiner.normalized(terms) for name, terms in counts.items()}
+    return np.where(shares["rr"] != 0, combiner.Estimator.of(shares).xi(shares), dd.xi.ravel()).reshape(
+        dd.xi.shape
+    )
 
 
 def report(dd: PPNNCorrelation, *cats: PPCatalog | LabelSummary) -> Report:
@@ -255,9 +257,9 @@ def report(dd: PPNNCorrelation, *cats: PPCatalog | LabelSummary) -> Report:
     *cats : PPCatalog or LabelSummary
         The labeled catalogs that it counted.
     """
-    if not dd._partners:
+    if not _bridge.partners_of(dd):
         raise RuntimeError("You need to call calculateXi before calling report.")
-    if bridge.terms_of(dd).labeled and not cats:
+    if terms_of(dd).labeled and not cats:
         raise TypeError("Pass the labeled catalog too: report(dd, cat).")
     labels = [cat if isinstance(cat, LabelSummary) else summarize(cat) for cat in cats]
     errors = f"{dd.var_method} over {max(dd.npatch1, dd.npatch2)} patches" + ", label noise included" * bool(
@@ -266,13 +268,13 @@ def report(dd: PPNNCorrelation, *cats: PPCatalog | LabelSummary) -> Report:
     if dd.var_method == "shot":
         errors = f"shot{' and label' * bool(cats)} noise only; cosmic variance needs patches (npatch) and a jackknife"
     notes = [f"sigma: {errors}."]
-    if empty := np.count_nonzero(dd._partners["rr"].weight == 0):
+    if empty := np.count_nonzero(_bridge.partners_of(dd)["rr"].weight == 0):
         notes.append(f"WARNING: {empty} bins hold no pair of randoms, so their xi means nothing.")
-    sigma, noise = (np.sqrt(v).reshape(dd.xi.shape) for v in (dd.varxi, dd._influence().variance()))
+    sigma, noise = (np.sqrt(v).reshape(dd.xi.shape) for v in (dd.varxi, noise_of(dd).variance))
     second = {"dx": dd.dxnom, "dy": dd.dynom} if dd.bin_type == "TwoD" else {}
     if (edges := getattr(dd, "second_edges", None)) is not None:
         second = {
-            "mu" if dd._second_axis["nmu"] else "pi": np.broadcast_to(
+            "mu" if second_axis_of(dd)["nmu"] else "pi": np.broadcast_to(
                 (edges[1:] + edges[:-1]) / 2, dd.xi.shape
             )
         }

@@ -2,27 +2,31 @@
 
 import json
 import os
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Hashable, Iterable
 from pathlib import Path
 from typing import Any
 
 import treecorr
 import yaml
 
-from .._core.base_catalog import ExtendedCatalog, suggestion
-from .._core.catalog import PPCatalog
-from .._core.footprint import Footprint
-from .._counting import bridge
+from .. import _bridge
+from .._adapters.arguments import suggestion
+from .._adapters.base_catalog import ExtendedCatalog
+from .._adapters.catalog import PPCatalog
+from .._footprint import Footprint
 from .._reading.files import decode
 from .._reading.inputs import is_set
+
+#: A config as it is read, and then completed.
+Settings = dict[str, Any]
 
 _FILES = {"file_name": "file_list", "rand_file_name": "rand_file_list"}
 _FILES |= {name + "2": listing + "2" for name, listing in _FILES.items()}
 _MASK = {"mask_nest": "nest", "mask_coord": "coord", "mask_nside": "nside", "mask_column": "column"}
 _PATCHES = ("npatch", "patch_centers", "kmeans_init", "kmeans_alt")
 #: The keys that every command takes.
-KEYS = {*bridge.CATALOG_KEYS, *bridge.CORRELATION_KEYS, *_FILES, *_FILES.values(), *_MASK}
-KEYS |= {"rand_" + key for key in bridge.CATALOG_KEYS if key.endswith(("_col", "_eval", "_units", "ext"))}
+KEYS = {*_bridge.CATALOG_KEYS, *_bridge.CORRELATION_KEYS, *_FILES, *_FILES.values(), *_MASK}
+KEYS |= {"rand_" + key for key in _bridge.CATALOG_KEYS if key.endswith(("_col", "_eval", "_units", "ext"))}
 KEYS |= {"mask_file", "nrandoms", "seed"}
 #: The keys whose values are files to read.
 INPUTS = {*_FILES, *_FILES.values(), "mask_file", "truth_file", "patch_centers", "rr_file_name"}
@@ -30,14 +34,22 @@ INPUTS |= {"parent", "angular_weights"}
 
 
 class _Loader(yaml.SafeLoader):
-    def construct_mapping(self, node: Any, deep: bool = False) -> Any:
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Hashable, Any]:
         keys = [str(key.value).lower() for key, _ in node.value]
-        for key in (key for key in keys if keys.count(key) > 1):
-            raise ValueError(f"the key {key} is given twice; keep one")
+        for key in keys:
+            if keys.count(key) > 1:
+                raise ValueError(f"the key {key} is given twice; keep one")
         return super().construct_mapping(node, deep)
 
 
-def _parsed(path: Path) -> dict[str, Any]:
+def refuse(config: Settings, keys: Iterable[str], message: str) -> None:
+    """Raise a `message`, whose {} stands for the key, if the config has any of these `keys`."""
+    found = sorted(config.keys() & set(keys))
+    if found:
+        raise ValueError(message.format(found[0]))
+
+
+def _parsed(path: Path) -> Settings:
     text = decode(path.read_bytes(), str(path))
     try:
         if path.suffix == ".params":
@@ -50,7 +62,7 @@ def _parsed(path: Path) -> dict[str, Any]:
     return config
 
 
-def _located(name: Any, folder: Path) -> Any:
+def _located(name: object, folder: Path) -> Any:
     """A path as given if it exists, or else beside the config."""
     if isinstance(name, list):
         return [_located(item, folder) for item in name]
@@ -58,7 +70,7 @@ def _located(name: Any, folder: Path) -> Any:
     return str(folder / name) if not os.path.exists(name) and (folder / name).exists() else name
 
 
-def load(path: str, overrides: Iterable[str], keys: Collection[str] = ()) -> dict[str, Any]:
+def load(path: str, overrides: Iterable[str], keys: Collection[str] = ()) -> Settings:
     """The config at `path` with ``key=value`` `overrides`. It may hold `KEYS` and `keys`; null unsets one."""
     config = {str(key).lower(): value for key, value in _parsed(Path(path)).items()}
     for override in overrides:
@@ -71,12 +83,13 @@ def load(path: str, overrides: Iterable[str], keys: Collection[str] = ()) -> dic
             config[key.strip().lower()] = value
     config = {key: value for key, value in config.items() if value is not None}
     known, folder = {*KEYS, *keys}, Path(path).parent
-    for key in config.keys() - known:
-        if key in treecorr.corr2_valid_params and not key.startswith("nn_"):
+    unknown = sorted(config.keys() - known)
+    if unknown:
+        if unknown[0] in treecorr.corr2_valid_params and not unknown[0].startswith("nn_"):
             raise ValueError(
-                f"{key} is for another kind of correlation. Remove it, and run corr2 for that one."
+                f"{unknown[0]} is for another kind of correlation. Remove it, and run corr2 for that one."
             )
-        raise ValueError(f"Unknown config key {key} for this command.{suggestion(key, known)}")
+        raise ValueError(f"Unknown config key {unknown[0]} for this command.{suggestion(unknown[0], known)}")
     for name, listing in _FILES.items():
         if listing in config:
             if name in config:
@@ -92,15 +105,15 @@ def load(path: str, overrides: Iterable[str], keys: Collection[str] = ()) -> dic
         config[key] = _located(config[key], folder)
     for key in config.keys() & {"npatch", "nrandoms", "rr_nrandoms", "seed", "nbins"}:
         config[key] = whole_number(config[key], key)
-    for key in config.keys() & {*bridge.CATALOG_KEYS, *bridge.CORRELATION_KEYS}:
+    for key in config.keys() & {*_bridge.CATALOG_KEYS, *_bridge.CORRELATION_KEYS}:
         try:
             treecorr.config.check_config({key: config[key]}, treecorr.corr2_valid_params)
         except TypeError:
             raise ValueError(f"{key} must be a single value, not {config[key]!r}.") from None
     if "file_name" not in config:
         raise ValueError("The config needs file_name, the catalog to read.")
-    for key in config.keys() & _MASK.keys() if "mask_file" not in config else ():
-        raise ValueError(f"{key} is only used with mask_file.")
+    if "mask_file" not in config:
+        refuse(config, _MASK, "{} is only used with mask_file.")
     return config
 
 
@@ -113,23 +126,24 @@ def whole_number(value: Any, key: str) -> int:
     raise ValueError(f"{key} must be a whole number, not {value!r}.")
 
 
-def source(config: dict[str, Any], key: str = "file_name") -> tuple[Any, dict[str, Any]]:
+def source(config: Settings, key: str = "file_name") -> tuple[object, Settings]:
     """The file or files at `key`, and the config for their catalog. Patches are made later, for all alike."""
     files, options = config[key], {k: v for k, v in config.items() if k not in _PATCHES}
     if isinstance(files, list) and len(files) > 1:
-        for name in {"first_row", "last_row", "every_nth"} & config.keys():
-            raise ValueError(f"{name} cannot be used with a list of files.")
+        refuse(config, ("first_row", "last_row", "every_nth"), "{} cannot be used with a list of files.")
         patches = {"npatch", "patch_centers"} & config.keys() or is_set(config.get("patch_col"))
         if config.get("var_method", "shot") != "shot" and not patches:
             options["patch_col"] = "file_number"  # as in corr2, each file is a patch
     return files[0] if isinstance(files, list) and len(files) == 1 else files, options
 
 
-def catalog(config: dict[str, Any], key: str = "file_name", cls: type[ExtendedCatalog] = PPCatalog) -> Any:
+def catalog(
+    config: Settings, key: str = "file_name", cls: type[ExtendedCatalog] = PPCatalog
+) -> treecorr.Catalog:
     return cls(*source(config, key), num=int(key.endswith("2")))
 
 
-def footprint(config: dict[str, Any]) -> Footprint | None:
+def footprint(config: Settings) -> Footprint | None:
     if "mask_file" not in config:
         return None
     return Footprint.from_file(
@@ -137,12 +151,14 @@ def footprint(config: dict[str, Any]) -> Footprint | None:
     )
 
 
-def randoms(config: dict[str, Any], key: str = "rand_file_name") -> Any:
+def randoms(config: Settings, key: str = "rand_file_name") -> PPCatalog | Footprint | None:
     """The catalog of randoms at `key`, or else the footprint, or else None."""
     if key not in config:
         return footprint(config) if key == "rand_file_name" else None
     files, options = source(config, key)
-    options |= {k[5:]: v for k, v in config.items() if k.startswith("rand_") and k[5:] in bridge.CATALOG_KEYS}
+    options |= {
+        k[5:]: v for k, v in config.items() if k.startswith("rand_") and k[5:] in _bridge.CATALOG_KEYS
+    }
     try:
         return PPCatalog(files, options, num=int(key.endswith("2")), is_rand=True)
     except ValueError as error:

@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from .. import baselines, simulate
-from .._core.footprint import Footprint
+from .._analyses import plots
+from .._analyses.wtheta import wtheta
+from .._footprint import Footprint
 from .._io.atomic import atomic
-from .._pipeline import plots
-from .._pipeline.wtheta import wtheta
 from .._typing import Array
 from .measurement import check_outputs
 

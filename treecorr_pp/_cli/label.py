@@ -4,16 +4,20 @@ import argparse
 import os
 import warnings
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from treecorr.config import parse_unit
 
+from .._adapters.base_catalog import input_rows
+from .._adapters.catalog import PPCatalog
+from .._analyses.plots import axes
 from .._io.sections import output_type
-from .._pipeline.plots import axes
 from .._reading.inputs import Inputs, options_for
+from .._reading.opening import Source
 from ..active import Campaign, Estimate, _todo
+from ..active._campaign import answers_of, can_plot, record_answers
 from . import config as configs
+from .config import Settings
 from .measurement import check_outputs
 
 _OUTPUTS = ("campaign_file_name", "nn_file_name", "plot_file_name")
@@ -33,7 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _check(args: argparse.Namespace, config: dict[str, Any]) -> None:
+def _check(args: argparse.Namespace, config: Settings) -> None:
     if args.count is not None and (args.count < 1 or not args.todo):
         raise ValueError("--count must be at least 1, and needs --todo.")
     if args.skipped and not args.todo and (args.read or args.report):
@@ -45,8 +49,11 @@ def _check(args: argparse.Namespace, config: dict[str, Any]) -> None:
     if "precision" in config:
         raise ValueError("Give the precision as --precision, not in the config.")
     unused = {"npatch", "patch_centers", "patch_col", "file_name2", "rand_file_name2"}
-    for key in config.keys() & (unused | ({"mask_file"} if "rand_file_name" in config else set())):
-        raise ValueError(f"label takes one catalog, no patches, and randoms or a mask, so leave out {key}.")
+    if "rand_file_name" in config:
+        unused.add("mask_file")
+    configs.refuse(
+        config, unused, "label takes one catalog, no patches, and randoms or a mask, so leave out {}."
+    )
     config.setdefault("campaign_file_name", Path(args.config).with_suffix(".campaign.json"))
     if args.read and not os.path.exists(args.read):
         raise FileNotFoundError(f"{args.read} does not exist.")
@@ -54,20 +61,22 @@ def _check(args: argparse.Namespace, config: dict[str, Any]) -> None:
         _todo.check_new(args.todo)
         config["--todo"] = args.todo
     check_outputs(config, [*_OUTPUTS, "--todo"], args.config)
-    for key in (key for key in _OUTPUTS if args.read and key in config):
-        if os.path.realpath(config[key]) == os.path.realpath(args.read):
+    for key in _OUTPUTS:
+        if args.read and key in config and os.path.realpath(config[key]) == os.path.realpath(args.read):
             raise ValueError(f"{key} would overwrite {args.read}. Choose another name.")
     if "nn_file_name" in config:
         output_type(config["nn_file_name"])
 
 
-def _open(config: dict[str, Any]) -> tuple[Campaign, _todo.Objects]:
+def _open(config: Settings) -> tuple[Campaign, _todo.Objects]:
     """The campaign, new or resumed, whose rows are those of the catalog's file."""
     shared = {key: value for key, value in config.items() if key not in _OWN}
-    cat = configs.catalog(shared)
-    own = Inputs(cat._inputs.source, {}, options_for(configs.source(config)[1], 0))
+    files, options = configs.source(config)
+    table = Source(files)  # opened once, for the catalog and for our own columns
+    cat = PPCatalog(table, {key: value for key, value in options.items() if key not in _OWN})
+    own, rows = Inputs(table, {}, options_for(options, 0)), input_rows(cat)[0]
     own.check(["score", "id"])
-    dropped = ~np.isin(np.arange(own.nrows), cat._rows)
+    dropped = ~np.isin(np.arange(own.nrows), rows)
     scores = own.read("score", ignore=dropped).column.numbers(dropped)
     ids = (
         own.read("id", as_written=True).column.texts()
@@ -79,7 +88,7 @@ def _open(config: dict[str, Any]) -> tuple[Campaign, _todo.Objects]:
         if (values := getattr(cat, name)) is not None:
             unit = parse_unit("deg") if cat.ra is not None else getattr(cat, f"{name}_units", 1)
             positions[name] = np.full(len(scores), np.nan)
-            positions[name][cat._rows] = values / unit
+            positions[name][rows] = values / unit
     campaign = Campaign(
         cat,
         scores,
@@ -140,12 +149,12 @@ def _ask(campaign: Campaign, objects: _todo.Objects, args: argparse.Namespace) -
         word, _, rest = input(question).strip().partition(" ")
         word = word.lower()
         if rows and word in _todo.ANSWERS and not rest:
-            campaign._answer({rows[0]: _todo.ANSWERS[word]})
+            record_answers(campaign, {rows[0]: _todo.ANSWERS[word]})
             again, asked = again[1:], [*asked, rows[0]]
         elif word == "b" and asked:
             again.insert(0, asked.pop())
         elif word == "c" and rest:
-            found = [i for i in np.flatnonzero(objects.ids == rest.strip()) if i in campaign._saved.answers]
+            found = [i for i in np.flatnonzero(objects.ids == rest.strip()) if i in answers_of(campaign)]
             if len(found) == 1:
                 again.insert(0, int(found[0]))
             else:
@@ -158,16 +167,15 @@ def _ask(campaign: Campaign, objects: _todo.Objects, args: argparse.Namespace) -
             print(_HELP)
 
 
-def _read(campaign: Campaign, objects: _todo.Objects, path: str) -> None:
+def _read_answers(campaign: Campaign, objects: _todo.Objects, path: str) -> None:
     answers, blank = _todo.read(path, objects)
-    before = campaign._saved.answers
+    before = answers_of(campaign)
     changed = [objects.name(row) for row, label in answers.items() if before.get(row, label) != label]
-    campaign._answer(answers)
+    record_answers(campaign, answers)
     print(f"Read {len(answers):,} answers from {path}; {blank:,} rows were blank.")
     if changed:
-        print(
-            f"They replace {len(changed):,} earlier answers: {', '.join(changed[:20])}{', ...' * (len(changed) > 20)}"
-        )
+        listed = changed if len(changed) <= 20 else [*changed[:20], "..."]
+        print(f"They replace {len(changed):,} earlier answers: {', '.join(listed)}")
 
 
 def run(args: argparse.Namespace) -> None:
@@ -175,7 +183,7 @@ def run(args: argparse.Namespace) -> None:
     _check(args, config)
     campaign, objects = _open(config)
     if args.read:
-        _read(campaign, objects, args.read)
+        _read_answers(campaign, objects, args.read)
     if args.todo:
         rows = campaign.skipped[: args.count] if args.skipped else campaign.suggest(args.count or 50)
         if len(rows):
@@ -196,7 +204,7 @@ def run(args: argparse.Namespace) -> None:
     if "nn_file_name" in config and np.isfinite(estimate.pairs).any():
         estimate.write(config["nn_file_name"])
         print(f"Wrote {config['nn_file_name']}")
-    if "plot_file_name" in config and estimate.nlabels > campaign._method.least_for_variance:
+    if "plot_file_name" in config and can_plot(campaign, estimate):
         with axes(None, config["plot_file_name"]) as ax, warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)
             campaign.plot(ax)

@@ -6,19 +6,20 @@ import sys
 import time
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from types import ModuleType
 
 from .._counting.parallel import rank_of
 from .._extras import require
+from .._typing import Communicator
 from .._version import __version__
 from . import demo, label, plan, run
 
 #: Each module has add_arguments(parser) and run(args), and a docstring for the help.
-_COMMANDS: dict[str, Any] = {"run": run, "plan": plan, "label": label, "demo": demo}
+_COMMANDS: dict[str, ModuleType] = {"run": run, "plan": plan, "label": label, "demo": demo}
 _MPI_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
 
 
-def _communicator() -> Any:
+def _communicator() -> Communicator | None:
     """MPI's world if this process is one of several from a launcher."""
     if not any(os.environ.get(name, "1") != "1" for name in _MPI_SIZES) and "PMIX_RANK" not in os.environ:
         return None
@@ -41,7 +42,7 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _say(kind: str, message: Any) -> None:
+def _say(kind: str, message: object) -> None:
     if isinstance(message, OSError) and message.filename:
         message = f"{message.filename}: {message.strerror}"
     print(f"treecorr-pp: {kind}: {' '.join(str(message).split())}", file=sys.stderr, flush=True)

@@ -3,26 +3,35 @@
 import os
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import cast
 
+import treecorr
 from treecorr.config import parse_bool
 
-from .._core.catalog import PPCatalog
+from .._adapters.catalog import KEYWORDS, PPCatalog
+from .._analyses.arranging import Randoms
+from .._analyses.options import DEFAULTS, Options
 from .._io.atomic import check_writable
+from .._typing import Communicator
 from . import config as configs
+from .config import Settings
 
-KEYS = {*PPCatalog._keys(), "normalization", "nn_statistic", "calibrate", "plot_file_name"} - {"_z_range"}
-KEYS |= {"rr_file_name", "rr_nrandoms", "cache_dir", "low_mem", "patch_method", "progress"}
+#: The options whose values are Python objects, for which the command has keys of its own.
+_OBJECTS = {"footprint", "rr", "rr_randoms", "comm", "rng"}
+_FIGURES = (".png", ".pdf", ".svg", ".jpg", ".eps")
+LABEL_KEYS = KEYWORDS.config_keys - {"_z_range"}
+KEYS = {*LABEL_KEYS, *(DEFAULTS.keys() - _OBJECTS), "normalization", "calibrate", "plot_file_name"}
+KEYS |= {"rr_file_name", "rr_nrandoms"}
 
 
-def arguments(config: dict[str, Any], comm: Any) -> tuple[Any, dict[str, Any]]:
+def arguments(config: Settings, comm: Communicator | None) -> tuple[Randoms, Options]:
     """The randoms, and the options for `wtheta` that the config does not hold as they are."""
     randoms = configs.randoms(config)
     if randoms is None:
         raise ValueError("The config needs rand_file_name or mask_file, to say where the survey looked.")
     if "rr_file_name" in config and "rr_nrandoms" in config:
         raise ValueError("Give rr_file_name or rr_nrandoms, not both.")
-    options = {"comm": comm, "rng": config.get("seed")}
+    options: Settings = {"comm": comm, "rng": config.get("seed")}
     options["rr_randoms"] = config.get("rr_nrandoms", configs.randoms(config, "rr_file_name"))
     options["footprint"] = configs.footprint(config) if "rand_file_name" in config else None
     options |= {
@@ -31,12 +40,12 @@ def arguments(config: dict[str, Any], comm: Any) -> tuple[Any, dict[str, Any]]:
     if comm is not None and "num_threads" not in config:
         from mpi4py import MPI
 
-        neighbors = comm.Split_type(MPI.COMM_TYPE_SHARED).Get_size()
+        neighbors = cast(MPI.Intracomm, comm).Split_type(MPI.COMM_TYPE_SHARED).Get_size()
         options["num_threads"] = max(1, (os.cpu_count() or 1) // neighbors)
-    return randoms, options
+    return randoms, cast(Options, options)
 
 
-def calibrated(cat: Any, config: dict[str, Any]) -> Any:
+def calibrated(cat: treecorr.Catalog, config: Settings) -> treecorr.Catalog:
     method = config.get("calibrate", False)
     if method is False:
         return cat
@@ -45,7 +54,7 @@ def calibrated(cat: Any, config: dict[str, Any]) -> Any:
     return cat.calibrated("linear" if method is True else method, rng=config.get("seed", 0))
 
 
-def check_outputs(config: dict[str, Any], keys: Iterable[str], config_path: str) -> None:
+def check_outputs(config: Settings, keys: Iterable[str], config_path: str) -> None:
     """Refuse, before long work, an output that cannot be written or would replace another file of the run."""
     values = [config_path, *(config[key] for key in config.keys() & configs.INPUTS)]
     taken = {
@@ -57,11 +66,5 @@ def check_outputs(config: dict[str, Any], keys: Iterable[str], config_path: str)
             raise ValueError(f"{key}={path} would overwrite another file of this run. Choose another name.")
         taken.add(os.path.realpath(path))
         check_writable(path)
-        if key == "plot_file_name" and Path(path).suffix.lower() not in (
-            ".png",
-            ".pdf",
-            ".svg",
-            ".jpg",
-            ".eps",
-        ):
+        if key == "plot_file_name" and Path(path).suffix.lower() not in _FIGURES:
             raise ValueError(f"plot_file_name={path} must end in .png, .pdf, .svg, .jpg or .eps.")

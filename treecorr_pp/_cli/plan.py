@@ -2,8 +2,8 @@
 
 import argparse
 
+from .._analyses.planning import plan
 from .._counting.parallel import on_root
-from .._pipeline.planning import plan
 from . import config as configs
 from . import measurement
 from .run import KEYS
@@ -19,10 +19,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     # The config of a run serves as it is; the files that the run writes are left alone.
     config = configs.load(args.config, args.overrides, KEYS) | {"plot_file_name": args.plot}
-    for key in config.keys() - {*configs.KEYS, *measurement.KEYS, "nn_file_name", "sacc_file_name"} | (
-        config.keys() & {"file_name2", "rand_file_name2"}
-    ):
-        raise ValueError(f"plan is for one catalog with noisy_col and truth_col, so leave out {key}.")
+    allowed = {*configs.KEYS, *measurement.KEYS, "nn_file_name", "sacc_file_name"} - {
+        "file_name2",
+        "rand_file_name2",
+    }
+    configs.refuse(
+        config,
+        config.keys() - allowed,
+        "plan is for one catalog with noisy_col and truth_col, so leave out {}.",
+    )
     measurement.check_outputs(config, ["plot_file_name"] if args.plot else [], args.config)
     randoms, options = measurement.arguments(config, args.comm)
     forecast = plan(

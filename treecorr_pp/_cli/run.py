@@ -4,25 +4,28 @@ import argparse
 import shutil
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
-from .._core.catalog import PPCatalog, redshift_bins
-from .._core.correlation import PPNNCorrelation
-from .._counting.bridge import CORRELATION_KEYS
+from .._adapters.catalog import PPCatalog, redshift_bins
+from .._adapters.correlation import PPNNCorrelation
+from .._analyses.result import Result
+from .._analyses.sacc_export import check_exportable
+from .._analyses.tomography import Tomography, tomography
+from .._analyses.wtheta import wtheta
+from .._bridge import CORRELATION_KEYS
 from .._counting.parallel import on_root
 from .._io.sections import output_type, write_table
-from .._pipeline.sacc_export import check_exportable
-from .._pipeline.tomography import tomography
-from .._pipeline.wtheta import wtheta
+from .._typing import Communicator
 from ..bitweights import PIPCatalog, PIPNNCorrelation
+from ..bitweights._catalog import KEYWORDS as PIP_KEYWORDS
 from ..continuous import Spline
 from . import config as configs
 from . import measurement
+from .config import Settings
 
 _OUTPUTS = ("nn_file_name", "plot_file_name", "sacc_file_name", "basis_file_name")
 _REDSHIFTS = {f"{name}_{form}" for name in ("z_phot", "z_spec") for form in ("col", "eval", "ext")}
 _BASIS = {"basis", "basis_size", "basis_order", "basis_file_name"}
-_BITS = {*PIPCatalog._keys(), *PIPNNCorrelation._KEYS} - measurement.KEYS
+_BITS = {*PIP_KEYWORDS.config_keys, *PIPNNCorrelation.own_keys} - measurement.KEYS
 KEYS = {*measurement.KEYS, *_OUTPUTS, *_REDSHIFTS, *_BASIS, *_BITS, "z_edges"}
 
 
@@ -30,7 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     """The config holds every option."""
 
 
-def _basis(config: dict[str, Any]) -> Spline | None:
+def _basis(config: Settings) -> Spline | None:
     if not config.keys() & _BASIS:
         return None
     if str(config.get("basis")).lower() != "spline" or "basis_size" not in config:
@@ -40,25 +43,51 @@ def _basis(config: dict[str, Any]) -> Spline | None:
     return Spline(bins.min_sep, bins.max_sep, size, order=order, log=bins.bin_type == "Log")
 
 
-def _measure(config: dict[str, Any], comm: Any) -> Any:
+def _measure(config: Settings, comm: Communicator | None) -> Result | Tomography:
     randoms, options = measurement.arguments(config, comm)
     if "z_edges" in config:
-        for key in config.keys() & {"file_name2", "rand_file_name2", *_BASIS, *_BITS}:
-            raise ValueError(f"z_edges cuts all bins from one catalog, so leave out {key}.")
+        unused = {"file_name2", "rand_file_name2", *_BASIS, *_BITS}
+        configs.refuse(config, unused, "z_edges cuts all bins from one catalog, so leave out {}.")
         bins = redshift_bins(config["z_edges"], *configs.source(config))
         return tomography([measurement.calibrated(cat, config) for cat in bins], randoms, config, **options)
-    for key in config.keys() & _REDSHIFTS:
-        raise ValueError(f"{key} needs z_edges, the edges of the redshift bins.")
-    cls = PIPCatalog if config.keys() & PIPCatalog._keys() & _BITS else PPCatalog
-    for key in config.keys() & PPCatalog._keys() - cls._keys():
-        raise ValueError(f"bits_col weights the observed objects, so leave out {key}; or use label_bits_col.")
-    cats = [configs.catalog(config, key, cls) for key in ("file_name", "file_name2") if key in config]
-    cats = [measurement.calibrated(cat, config) for cat in cats]
-    second = {
-        "cat2": cats[1] if len(cats) > 1 else None,
-        "randoms2": configs.randoms(config, "rand_file_name2"),
-    }
-    return wtheta(cats[0], randoms, config, basis=_basis(config), **options, **second)
+    configs.refuse(config, _REDSHIFTS, "{} needs z_edges, the edges of the redshift bins.")
+    has_bits = bool(config.keys() & PIP_KEYWORDS.config_keys & _BITS)
+    if has_bits:
+        labels = measurement.LABEL_KEYS - PIP_KEYWORDS.config_keys
+        configs.refuse(
+            config, labels, "bits_col weights the observed objects, so leave out {}; or use label_bits_col."
+        )
+    keys = [key for key in ("file_name", "file_name2") if key in config]
+    cats = [configs.catalog(config, key, PIPCatalog if has_bits else PPCatalog) for key in keys]
+    cat, *others = (measurement.calibrated(cat, config) for cat in cats)
+    cat2, randoms2 = others[0] if others else None, configs.randoms(config, "rand_file_name2")
+    return wtheta(cat, randoms, config, cat2=cat2, randoms2=randoms2, basis=_basis(config), **options)
+
+
+def _write(result: Result | Tomography, key: str, config: Settings) -> None:
+    path = config[key]
+    if key == "nn_file_name":
+        result.write(path)
+    elif key == "plot_file_name":
+        result.plot(path)
+    elif key == "sacc_file_name" and "file_name2" in config:
+        result.to_sacc(path, tracers=("lens_0", "lens_1"))
+    elif key == "sacc_file_name":
+        result.to_sacc(path)
+    else:
+        assert isinstance(result, Result) and result.curve is not None
+        write_table(path, result.curve.table())
+    print(f"Wrote {path}")
+
+
+def _remove_counts(folder: Path) -> None:
+    """Delete what was kept to resume a run. Anything else in the folder is not ours to delete."""
+    for path in folder.glob("[DR][DR]-*.fits"):
+        path.unlink()
+    for path in folder.glob(".partial-*"):
+        shutil.rmtree(path)
+    with suppress(OSError):
+        folder.rmdir()
 
 
 def run(args: argparse.Namespace) -> None:
@@ -80,19 +109,10 @@ def run(args: argparse.Namespace) -> None:
 
     def finish() -> None:
         print(result, flush=True)
-        names = {"tracers": ("lens_0", "lens_1")} if "file_name2" in config else {}
-        writers: Any = result.write, result.plot, lambda path: result.to_sacc(path, **names)
-        writers += (lambda path: write_table(path, result.curve.table()),)
-        for key, write in zip(_OUTPUTS, writers):
+        for key in _OUTPUTS:
             if key in config:
-                write(config[key])
-                print(f"Wrote {config[key]}")
+                _write(result, key, config)
         if resume:
-            for path in (
-                path for pattern in ("[DR][DR]-*.fits", ".partial-*") for path in Path(resume).glob(pattern)
-            ):
-                shutil.rmtree(path) if path.is_dir() else path.unlink()
-            with suppress(OSError):  # anything else in there is not ours to delete
-                Path(resume).rmdir()
+            _remove_counts(Path(resume))
 
     on_root(args.comm, finish)

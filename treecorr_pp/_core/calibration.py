@@ -3,10 +3,9 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy import optimize, special
 
-from .._counting.weights import Weights
 from .._typing import Array, Seed
+from .sample import Sample
 
 Fit = Callable[[Array], Array]
 
@@ -18,6 +17,8 @@ def _linear(x: Array, y: Array, w: Array) -> Fit:
 
 
 def _isotonic(x: Array, y: Array, w: Array) -> Fit:
+    from scipy import optimize
+
     nodes, where = np.unique(x, return_inverse=True)
     weights = np.bincount(where, w)
     values = optimize.isotonic_regression(np.bincount(where, w * y) / weights, weights=weights).x
@@ -26,6 +27,7 @@ def _isotonic(x: Array, y: Array, w: Array) -> Fit:
 
 def _platt(x: Array, y: Array, w: Array) -> Fit:
     """A logistic curve in the log-odds. Platt's (1999) softened targets keep it finite."""
+    from scipy import optimize, special
 
     def features(values: Array) -> Array:
         return np.column_stack([np.ones(len(values)), special.logit(np.clip(values, 1e-3, 1 - 1e-3))])
@@ -44,29 +46,27 @@ def _platt(x: Array, y: Array, w: Array) -> Fit:
 _METHODS = {"linear": _linear, "isotonic": _isotonic, "platt": _platt}
 
 
-def recalibrate(
-    sample: Weights, method: str, folds: int | None, training: Weights | None, rng: Seed
-) -> Array:
+def recalibrate(sample: Sample, method: str, folds: int | None, training: Sample | None, rng: Seed) -> Array:
     """New noisy labels for `sample`. Objects that the design could never label keep theirs."""
-    source = training or sample
+    source = sample if training is None else training
     if method not in _METHODS:
         raise ValueError(f"method must be one of {', '.join(_METHODS)}, not {method!r}.")
-    if sample.known is None or source.known is None or source.truth is None:
+    if sample.noisy is None or source.noisy is None or source.truth is None:
         raise ValueError("Calibration needs a catalog with noisy and truth.")
-    if training is not None and (folds is not None or training.parent == sample.parent):
+    if training is not None and (folds is not None or training.design.identity == sample.design.identity):
         raise ValueError("training must be a separate labeled catalog, and takes the place of folds.")
     if folds is None:
         folds = 1 if training is not None or method == "linear" else 5
     if folds != int(folds) or folds < 1:
         raise ValueError(f"folds must be a whole number of at least 1, not {folds}.")
 
-    w, noisy = source.scaled(source.w**2), sample.known.copy()
+    w, noisy = source.over_chance(source.w**2), sample.noisy.copy()
     fold = np.random.default_rng(rng).integers(folds, size=len(noisy))
     for k in range(int(folds)):
         use = (w > 0) & (fold != k) if folds > 1 else w > 0
         if use.sum() < 2:
             raise ValueError(f"There are too few labels to fit with folds={folds}; use fewer folds.")
-        fit = _METHODS[method](source.known[use], source.truth[use], w[use])
-        rows = (fold == k) & (sample.unsampled < 1 if sample.probability is not None else True)
-        noisy[rows] = np.clip(fit(sample.known[rows]), 0, 1)
+        fit = _METHODS[method](source.noisy[use], source.truth[use], w[use])
+        rows = (fold == k) & (sample.unsampled < 1 if sample.chance is not None else True)
+        noisy[rows] = np.clip(fit(sample.noisy[rows]), 0, 1)
     return noisy

@@ -1,133 +1,404 @@
-"""Label designs: how the labeled objects were chosen, and so how their residuals are scaled."""
+"""The ways of choosing spectra: one class for each.
 
-import hashlib
+A design gives the chance that an object is labeled, πᵢ, and that two are, πᵢⱼ. It describes a whole catalog,
+and each patch carries it. It is first made from the user's options, then `counted` on the objects (chunks of
+rows add up with ``+``), and then checked.
+"""
+
+import math
 import warnings
 from collections import Counter
 from collections.abc import Mapping
-from contextlib import suppress
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import ClassVar, Self
 
 import numpy as np
-from scipy.special import gammaln
 
-from .._counting.terms import FIXED, MODULUS, POOLED
-from .._counting.weights import Weights
 from .._typing import Array
-from .bit_words import bit_rule, bits_of, tally_bits
+from .bits import Bits, Runs
+from .hashing import MODULUS, checksum
+from .overlap import UNLIKELY, Joint, Overlap
+from .sample import Sample
 
-DESIGNS = ("strata", "label_prob", "label_bits")
+#: A catalog's own columns beyond TreeCorr's, such as "noisy" and "strata".
+Columns = Mapping[str, Array]
+
+#: What result files call the four kinds of weight: ordinary; labels that the combiner is still to scale;
+#: labels already scaled; and inverse probabilities that are known for every object.
+PLAIN, POOLED, FIXED, WEIGHTED = "plain", "pooled", "fixed", "weighted"
+
 _TRUST = "or pass trust_noisy=True to take the noisy label as true there"
 
 
-def stratum_keys(values: Array) -> tuple[Array, dict[float, str]]:
-    """A number for each stratum that is the same in every chunk of rows, and the names behind them."""
-    names, where = np.unique(values, return_inverse=True)
-    plain = [_as_number(name) if isinstance(name, str) else name for name in names.tolist()]
-    keys = [
-        float(int.from_bytes(hashlib.sha256(str(name).encode()).digest()[:6], "big"))
-        if isinstance(name, str) or (isinstance(name, int) and abs(name) >= MODULUS)
-        else float(name)
-        for name in plain
-    ]
-    return np.array(keys)[where], dict(zip(keys, map(repr, plain)))
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Design:
+    """A catalog without labels, and the base of the designs."""
+
+    kind: ClassVar[str] = PLAIN
+    #: Whether a catalog that is one patch is checked only once it is counted with the others.
+    is_checked_when_counted: ClassVar[bool] = False
+
+    #: The objects that have weight.
+    objects: int = 0
+    #: A checksum of their positions and of which are labeled.
+    identity: int = 0
+
+    def counted(self, sample: Sample, columns: Columns) -> Self:
+        """The design with its numbers taken from these objects."""
+        return self
+
+    def __add__(self, other: Self) -> Self:
+        identity = (self.identity + other.identity) % MODULUS
+        return replace(self, objects=self.objects + other.objects, identity=identity)
+
+    def check(self) -> None:
+        """Refuse a catalog that cannot give an unbiased estimate."""
+
+    def applied_to(self, sample: Sample, columns: Columns) -> Sample:
+        """The sample with its labels and their chances."""
+        return sample
+
+    def joint(self, other: "Design", overlap: Overlap) -> Joint:
+        """How the labels of this catalog go with those of another, with which it has some objects in common."""
+        return Joint()
+
+    def joint_with_itself(self) -> Joint:
+        return Joint(shared=True)
+
+    @staticmethod
+    def scales(n: float, m: float) -> tuple[float, float]:
+        """The factors a and b that the combiner gives one residual and two, if a resample labels m of n."""
+        return 1.0, 1.0
 
 
-def _as_number(name: str) -> str | int | float:
-    """Text that is a number as Python would print it. So 1 and 1.0 are one stratum, but 1.1 and 1.10 are two."""
-    for kind in (int, float):
-        with suppress(ValueError):
-            if str(kind(name)) == name:
-                return kind(name)
-    return name
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LabelDesign(Design):
+    """What all the ways of choosing spectra share."""
+
+    kind: ClassVar[str] = FIXED
+    #: For the report; and the argument of `PPCatalog` that chooses this design.
+    name: ClassVar[str]
+    argument: ClassVar[str | None] = None
+    #: Whether the number of labels, in the whole or in each stratum, was set beforehand.
+    has_fixed_size: ClassVar[bool] = False
+
+    labels: int = 0
+    #: Whether the noisy label is taken as true where the design gives no labels.
+    trust_noisy: bool = False
+
+    def counted(self, sample: Sample, columns: Columns) -> Self:
+        sample = replace(sample, truth=columns["truth"])
+        objects, labels = int(np.count_nonzero(sample.w)), int(sample.labeled.sum())
+        return replace(self, objects=objects, labels=labels, identity=checksum(sample.hashes))
+
+    def __add__(self, other: Self) -> Self:
+        return replace(super().__add__(other), labels=self.labels + other.labels)
+
+    @property
+    def may_miss_labels(self) -> bool:
+        """False if the design itself says that every object has a spectrum."""
+        return True
+
+    def check(self) -> None:
+        if self.labels < 2:
+            raise ValueError(
+                f"The correction needs at least two labeled objects, but truth is known for {self.labels} "
+                f"of {self.objects}. Give 0 or 1 for labeled objects, and NaN for the rest."
+            )
+
+    def applied_to(self, sample: Sample, columns: Columns) -> Sample:
+        return replace(sample, noisy=columns["noisy"], truth=columns["truth"])
+
+    def joint_if_shared(self, other: Self, overlap: Overlap) -> Joint | None:
+        """The joint chances if one draw of this design labeled both catalogs; None if it cannot have."""
+        raise NotImplementedError
+
+    def joint(self, other: Design, overlap: Overlap) -> Joint:
+        if not isinstance(other, LabelDesign):
+            return Joint()
+        identical = self.identity == other.identity
+        if identical or overlap.labels_agree:
+            joint = self.joint_if_shared(other, overlap) if isinstance(other, type(self)) else None
+            if joint is not None:
+                return joint
+            if identical or overlap.is_beyond_chance:
+                raise ValueError(
+                    "Both catalogs hold the same labeled objects, so give them the same label design: the same "
+                    "strata, label_prob or label_bits. If what they have in common is labeled more or less often "
+                    "than the rest, that needs strata."
+                )
+        elif overlap.is_beyond_chance:
+            raise ValueError(
+                f"Of the {overlap.objects:,} objects in both catalogs, {overlap.labeled_in_both:,} are labeled in "
+                f"both and {overlap.labeled_in_one:,} in only one, so the spectra are neither shared nor "
+                "independent. Give both catalogs the same labeled set, with labeled=."
+            )
+        return Joint()
 
 
-def tally_design(columns: Mapping[str, Array], labeled: Array) -> Counter[Any]:
-    """What `check_design` and `design_weights` need to know of some objects."""
-    tally: Counter[Any] = Counter(n=len(labeled), m=int(labeled.sum()))
-    selected = columns["noisy"] >= 0.5
-    tally.update(n_selected=int(selected.sum()), m_selected=int(labeled[selected].sum()))
-    if "strata" in columns:
-        keys, where, sizes = np.unique(columns["strata"], return_inverse=True, return_counts=True)
-        for key, n, m in zip(keys.tolist(), sizes, np.bincount(where[labeled], minlength=len(keys))):
-            tally["n", key], tally["m", key] = int(n), int(m)
-    if "label_prob" in columns:
-        tally["never"] = int((columns["label_prob"] == 0).sum())
-        tally["certain"] = int((columns["label_prob"] == 1).sum())
-    if "label_bits" in columns:
-        empty = np.bitwise_count(columns["label_bits"]).sum(axis=1) == 0
-        tally.update(never=int(empty.sum()), impossible=int(empty[labeled].sum()))
-        tally.update(tally_bits(columns["label_bits"], labeled))
-    return tally
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SimpleRandom(LabelDesign):
+    """m of the n objects, at random. A resample has its own m and n, so the combiner scales the residuals."""
 
+    kind = POOLED
+    name = "simple random"
+    is_checked_when_counted = True
+    has_fixed_size = True
 
-def strata_of(tally: Counter[Any]) -> tuple[Array, Array, Array]:
-    """The key, number of objects and number of labels of each stratum."""
-    keys = sorted(key[1] for key in tally if isinstance(key, tuple) and key[0] == "n")
-    return np.array(keys), np.array([tally["n", k] for k in keys]), np.array([tally["m", k] for k in keys])
+    #: The objects with a noisy label of 0.5 or more, and the labels among them.
+    selected: int = 0
+    selected_labels: int = 0
 
+    @staticmethod
+    def scales(n: float, m: float) -> tuple[float, float]:
+        a = n / max(m, 1)
+        return a, n * (n - 1) / (m * (m - 1)) if m >= 2 else a * a
 
-def stratum_name(tally: Counter[Any], key: float) -> str:
-    return next((entry[2] for entry in tally if entry[:2] == ("name", key)), f"{key:g}")
+    def counted(self, sample: Sample, columns: Columns) -> Self:
+        selected = (columns["noisy"] >= 0.5) & (sample.w != 0)
+        labeled = selected & ~np.isnan(columns["truth"])
+        design = super().counted(sample, columns)
+        return replace(design, selected=int(selected.sum()), selected_labels=int(labeled.sum()))
 
-
-def _warn_of_one_class(tally: Counter[Any]) -> None:
-    n, m = tally["n"], tally["m"]
-    if 0 < tally["m_selected"] < m:
-        return
-    pool, side = (tally["n_selected"], ">=") if tally["m_selected"] else (n - tally["n_selected"], "<")
-    if gammaln(pool + 1) - gammaln(pool - m + 1) - gammaln(n + 1) + gammaln(n - m + 1) < np.log(1e-6):
-        warnings.warn(
-            f"All {m} labeled objects have noisy {side} 0.5, so they are not a simple random sample and the "
-            "result will be biased. Pass strata=(noisy >= 0.5), with trust_noisy=True for the unlabeled class.",
-            stacklevel=2,
+    def __add__(self, other: Self) -> Self:
+        labels = self.selected_labels + other.selected_labels
+        return replace(
+            super().__add__(other), selected=self.selected + other.selected, selected_labels=labels
         )
 
-
-def check_design(design: str | None, tally: Counter[Any], options: Mapping[str, Any]) -> None:
-    """Refuse labels that cannot give an unbiased estimate."""
-    trust = options.get("trust_noisy")
-    if tally["m"] < 2:
-        raise ValueError(
-            f"The correction needs at least two labeled objects, but truth is known for {tally['m']} "
-            f"of {tally['n']}. Give 0 or 1 for labeled objects, and NaN for the rest."
+    def check(self) -> None:
+        super().check()
+        n, m = self.objects, self.labels
+        if 0 < self.selected_labels < m:
+            return
+        pool, side = (self.selected, ">=") if self.selected_labels else (n - self.selected, "<")
+        log_chance = (
+            math.lgamma(pool + 1) - math.lgamma(pool - m + 1) - math.lgamma(n + 1) + math.lgamma(n - m + 1)
         )
-    if design is None:
-        _warn_of_one_class(tally)
-    elif design == "strata":
-        keys, n, m = strata_of(tally)
+        if log_chance < math.log(UNLIKELY):
+            warnings.warn(
+                f"All {m} labeled objects have noisy {side} 0.5, so they are not a simple random sample and the "
+                "result will be biased. Pass strata=(noisy >= 0.5), with trust_noisy=True for the unlabeled class.",
+                stacklevel=2,
+            )
+
+    def joint_if_shared(self, other: Self, overlap: Overlap) -> Joint | None:
+        """The combiner takes a and b from the objects of both catalogs together."""
+        if self.identity == other.identity:
+            return Joint(shared=True)
+        sizes = np.array([self.objects, other.objects, 2 * overlap.objects]) - overlap.objects
+        labels = np.array([self.labels, other.labels, 2 * overlap.labeled_in_both]) - overlap.labeled_in_both
+        return Joint(shared=True) if could_be_one_sample(sizes, labels) else None
+
+
+def could_be_one_sample(sizes: Array, labels: Array) -> bool:
+    """Whether some parts of a catalog are labeled as evenly as one simple random sample would be."""
+    sizes, labels = sizes[sizes > 0], labels[sizes > 0]
+    fraction = labels.sum() / sizes.sum()
+    if len(sizes) < 2 or not 0 < fraction < 1:
+        return True
+    from scipy import special
+
+    # The G statistic, unlike Pearson's, is not fooled by a part of one object that happens to be labeled.
+    found, expected = np.array([labels, sizes - labels]), np.outer([fraction, 1 - fraction], sizes)
+    return bool(special.chdtrc(len(sizes) - 1, 2 * special.rel_entr(found, expected).sum()) >= UNLIKELY)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Stratified(LabelDesign):
+    """A simple random sample within each stratum. The column "strata" holds a number for each."""
+
+    name = "stratified"
+    argument = "strata"
+    has_fixed_size = True
+
+    #: By the number of a stratum: the user's name for it, its objects and its labels.
+    names: Mapping[float, str] = field(default_factory=dict)
+    objects_in: Counter[float] = field(default_factory=Counter)
+    labels_in: Counter[float] = field(default_factory=Counter)
+
+    def counted(self, sample: Sample, columns: Columns) -> Self:
+        def tally(rows: Array) -> Counter[float]:
+            keys, counts = np.unique(columns["strata"][rows], return_counts=True)
+            return Counter(dict(zip(keys.tolist(), counts.tolist())))
+
+        used = sample.w != 0
+        design = super().counted(sample, columns)
+        return replace(design, objects_in=tally(used), labels_in=tally(used & ~np.isnan(columns["truth"])))
+
+    def __add__(self, other: Self) -> Self:
+        return replace(
+            super().__add__(other),
+            names={**self.names, **other.names},
+            objects_in=self.objects_in + other.objects_in,
+            labels_in=self.labels_in + other.labels_in,
+        )
+
+    @property
+    def keys(self) -> list[float]:
+        return sorted(self.objects_in)
+
+    @property
+    def sizes(self) -> tuple[Array, Array]:
+        """n and m of each stratum."""
+        keys = self.keys
+        return np.array([self.objects_in[key] for key in keys]), np.array(
+            [self.labels_in[key] for key in keys]
+        )
+
+    def name_of(self, stratum: int) -> str:
+        key = self.keys[stratum]
+        return self.names.get(key, f"{key:g}")
+
+    def check(self) -> None:
+        super().check()
+        n, m = self.sizes
         thin = np.flatnonzero((m < 2) & (m < n))
-        if len(thin) and not (trust and len(thin) < len(keys)):
+        all_are_thin = len(thin) == len(n)
+        if len(thin) and (all_are_thin or not self.trust_noisy):
             k, more = thin[0], f" (as do {len(thin) - 1} other strata)" if len(thin) > 1 else ""
             raise ValueError(
-                f"Stratum {stratum_name(tally, keys[k])} has {m[k]} labeled of {n[k]} objects, fewer than two{more}. "
-                f"Merge it with other strata{'' if len(thin) == len(keys) else ', ' + _TRUST}."
-            )
-    elif design == "label_prob" or bit_rule(tally, options)[1] == 0:
-        if tally["impossible"]:
-            raise ValueError(
-                f"{tally['impossible']} labeled objects have no bit set in label_bits; use noffset=1."
-            )
-        if tally["never"] and not trust:
-            raise ValueError(
-                f"{tally['never']} objects could never be labeled: {design} gives them a probability of zero. "
-                f"Remove them, {_TRUST}."
+                f"Stratum {self.name_of(k)} has {m[k]} labeled of {n[k]} objects, fewer than two{more}. "
+                f"Merge it with other strata{'' if all_are_thin else ', ' + _TRUST}."
             )
 
-
-def design_weights(
-    w: Array, columns: Mapping[str, Array], tally: Counter[Any], options: Mapping[str, Any]
-) -> Weights:
-    weights = Weights(w, FIXED, columns["noisy"], columns["truth"], parent=tally["id"] % MODULUS)
-    if "strata" in columns:
-        keys, n, m = strata_of(tally)
-        stratum = np.minimum(np.searchsorted(keys, columns["strata"]), len(keys) - 1)
+    def applied_to(self, sample: Sample, columns: Columns) -> Sample:
+        n, m = self.sizes
+        stratum = np.minimum(np.searchsorted(self.keys, columns["strata"]), len(n) - 1)
         chance = np.where((m < 2) & (m < n), 0, m / n)
-        within = np.where(m < 2, 1, m * (n - 1) / (n * np.maximum(m - 1, 1)))
-        return replace(weights, probability=chance[stratum], stratum=stratum, within=within)
-    if "label_prob" in columns:
-        return replace(weights, probability=columns["label_prob"])
-    if "label_bits" in columns:
-        bits = bits_of(columns["label_bits"], tally, options)
-        return replace(weights, probability=bits.probability, bits=bits)
-    return replace(weights, kind=POOLED)
+        return replace(super().applied_to(sample, columns), chance=chance[stratum], stratum=stratum)
+
+    def joint_with_itself(self) -> Joint:
+        n, m = self.sizes
+        factor = np.where(m < 2, 1, m * (n - 1) / (n * np.maximum(m - 1, 1)))
+        return Joint(shared=True, partner=np.arange(len(n)), factor=factor)
+
+    def joint_if_shared(self, other: Self, overlap: Overlap) -> Joint | None:
+        """Two strata are one if they have objects in common. A pair there is drawn from both together."""
+        (n, m), (other_n, other_m) = self.sizes, other.sizes
+        numbered_alike = all(h == g for h, g in overlap.strata) and np.array_equal([n, m], [other_n, other_m])
+        all_in_common = overlap.objects == self.objects or not overlap.is_complete
+        if self.identity == other.identity and numbered_alike and all_in_common:
+            return self.joint_with_itself()
+        if any(
+            len(set(side)) < len(side) for side in zip(*overlap.strata)
+        ):  # one stratum is split in the other
+            return None
+        if not overlap.is_complete:
+            raise ValueError(
+                "These catalogs share some of their spectra, so count them whole, not patch by patch."
+            )
+        partner, factor = np.full(len(n), -1), np.ones(len(n))
+        for (h, g), common in overlap.strata.items():
+            sizes = np.array([n[h] - common, other_n[g] - common, common])
+            labels = (
+                np.array([m[h], other_m[g], 2 * overlap.strata_labels[h, g]]) - overlap.strata_labels[h, g]
+            )
+            if not could_be_one_sample(sizes, labels):
+                return None
+            chance, other_chance = m[h] / n[h], other_m[g] / other_n[g]
+            partner[h] = g
+            factor[h] = chance * other_chance * SimpleRandom.scales(sizes.sum(), labels.sum())[1]
+        return Joint(shared=True, partner=partner, factor=factor)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Independent(LabelDesign):
+    """Each object on its own, with the chance in the column "label_prob"."""
+
+    name = "independent"
+    argument = "label_prob"
+
+    #: The objects whose chance is 0, and those whose chance is 1.
+    never: int = 0
+    certain: int = 0
+
+    def counted(self, sample: Sample, columns: Columns) -> Self:
+        chance = columns["label_prob"][sample.w != 0]
+        design = super().counted(sample, columns)
+        return replace(design, never=int((chance == 0).sum()), certain=int((chance == 1).sum()))
+
+    def __add__(self, other: Self) -> Self:
+        return replace(
+            super().__add__(other), never=self.never + other.never, certain=self.certain + other.certain
+        )
+
+    @property
+    def may_miss_labels(self) -> bool:
+        return self.certain < self.objects
+
+    def check(self) -> None:
+        super().check()
+        _refuse_unreachable(self, self.never)
+
+    def applied_to(self, sample: Sample, columns: Columns) -> Sample:
+        return replace(super().applied_to(sample, columns), chance=columns["label_prob"])
+
+    def joint_if_shared(self, other: Self, overlap: Overlap) -> Joint | None:
+        return None if overlap.chances_differ else Joint(shared=True)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FiberBits(LabelDesign):
+    """One run of fiber assignment, whose reruns are in the column "label_bits"."""
+
+    name = "fiber bits"
+    argument = "label_bits"
+
+    runs: Runs
+    #: The objects that no run labels, and those of them that have a label all the same.
+    never: int = 0
+    impossible: int = 0
+
+    def counted(self, sample: Sample, columns: Columns) -> Self:
+        used = sample.w != 0
+        words, labeled = columns["label_bits"][used], ~np.isnan(columns["truth"][used])
+        never = ~words.any(axis=1)
+        return replace(
+            super().counted(sample, columns),
+            runs=self.runs.counted(words, labeled),
+            never=int(never.sum()),
+            impossible=int(never[labeled].sum()),
+        )
+
+    def __add__(self, other: Self) -> Self:
+        never, impossible = self.never + other.never, self.impossible + other.impossible
+        return replace(
+            super().__add__(other), runs=self.runs + other.runs, never=never, impossible=impossible
+        )
+
+    def check(self) -> None:
+        super().check()
+        _, noffset = self.runs.rule
+        if noffset == 0 and self.impossible:
+            raise ValueError(
+                f"{self.impossible} labeled objects have no bit set in label_bits; use noffset=1."
+            )
+        if noffset == 0:
+            _refuse_unreachable(self, self.never)
+
+    def applied_to(self, sample: Sample, columns: Columns) -> Sample:
+        bits = Bits(columns["label_bits"], *self.runs.rule)
+        return replace(super().applied_to(sample, columns), chance=bits.probability, bits=bits)
+
+    def joint_with_itself(self) -> Joint:
+        return Joint(shared=True, by_bits=True)
+
+    def joint_if_shared(self, other: Self, overlap: Overlap) -> Joint | None:
+        return (
+            self.joint_with_itself() if self.runs.could_be(other.runs) and not overlap.bits_differ else None
+        )
+
+    def joint(self, other: Design, overlap: Overlap) -> Joint:
+        """Objects compete for fibers even if no object is in both catalogs."""
+        if isinstance(other, FiberBits) and not overlap.objects and self.runs.could_be(other.runs):
+            return Joint(by_bits=True)
+        return super().joint(other, overlap)
+
+
+def _refuse_unreachable(design: LabelDesign, never: int) -> None:
+    if never and not design.trust_noisy:
+        raise ValueError(
+            f"{never} objects could never be labeled: {design.argument} gives them a probability of zero. "
+            f"Remove them, {_TRUST}."
+        )

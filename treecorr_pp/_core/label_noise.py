@@ -1,69 +1,156 @@
 """The covariance that is due to which objects were labeled, estimated from the one sample in hand.
 
 To first order an estimate is a sum of one influence for each labeled object, so its variance is that of a
-sample total. The counts hold those influences summed over random groups, and an analysis of variance turns
-the groups' scatter into the objects'. Pairs of residuals enter it twice, once for each member, so their
-variance is taken off twice, and a steadier estimate of it is put back once.
+sample total. The counts hold those influences summed over random groups within each cell (a patch's part of a
+stratum), and an analysis of variance turns the groups' scatter into the objects'.
+
+A pair of residuals is in the influences of both its members, so that sum has its variance twice. Both are
+taken off, and a steadier estimate is put back once.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
-from .._counting.bridge import terms_of
-from .._counting.terms import WEIGHT, Terms
 from .._typing import Array
+from . import combiner
+from .terms import WEIGHT, Side, Terms, distinct
 
+#: How many observed pairs of residuals the prediction of their variance is worth.
 _PRIOR_PAIRS = 5
 
 
-@dataclass(frozen=True)
-class Influence:
+def _sum_by(labels: Array, rows: Array) -> Array:
+    sums = np.zeros((labels.max() + 1, *rows.shape[1:]))
+    np.add.at(sums, labels, rows)
+    return sums
+
+
+class _Scatter:
+    """The groups' influences, split into their scatter within cells and that between cells."""
+
+    def __init__(self, groups: Array, values: Array, links: Array) -> None:
+        # Two catalogs can number one stratum differently. Where they are linked, the stratum tells cells apart.
+        linked = np.concatenate([links["stratum1"], links["stratum2"]])
+        cells = groups["cell"] + np.where(np.isin(groups["stratum"], linked), groups["stratum"], -1)
+        self.keys, first, same = np.unique(
+            np.column_stack([cells, groups["index"]]), axis=0, return_index=True, return_inverse=True
+        )
+        same = same.ravel()
+        unsampled = np.bincount(same, groups["unsampled"]) / np.bincount(same)
+        values, self.size = _sum_by(same, values) * np.sqrt(unsampled)[:, None], groups["size"][first]
+
+        _, leader, self.cell = np.unique(self.keys[:, 0], return_index=True, return_inverse=True)
+        strata, self.stratum = np.unique(groups["stratum"][first][leader], return_inverse=True)
+        self.in_cell, cell_sums = np.bincount(self.cell, self.size), _sum_by(self.cell, values)
+        in_stratum = np.bincount(self.stratum, self.in_cell)
+        # Where the number of labels is itself random, which a negative stratum marks, the mean is noise too.
+        has_fixed_size = strata >= 0
+        center = _sum_by(self.stratum, cell_sums) / in_stratum[:, None] * has_fixed_size[:, None]
+        bessel = np.sqrt(np.where(has_fixed_size, in_stratum / np.maximum(in_stratum - 1, 1), 1))[
+            self.stratum, None
+        ]
+        mean = cell_sums / self.in_cell[:, None]
+        #: Each group's sum less its share of its cell's; and each cell's mean less its stratum's.
+        self.within = (values - self.size[:, None] * mean[self.cell]) * bessel[self.cell]
+        self.between = (mean - center[self.stratum]) * bessel
+
+    def rows(self) -> Array:
+        """Rows whose sums of squares and products estimate the covariance within each catalog."""
+        per_group = (self.in_cell - 1) / np.maximum(np.bincount(self.cell) - 1, 1)
+        within = self.within * np.sqrt(per_group[self.cell] / self.size)[:, None]
+        return np.vstack([within, self.between * np.sqrt(self.in_cell)[:, None]])
+
+    def linked_rows(self, links: Array) -> tuple[Array, Array]:
+        """Rows L and R for which LᵀR estimates the covariance between catalogs that share some spectra.
+
+        Two groups covary in proportion to the labeled objects that they have in common.
+        """
+        place = {tuple(key): k for k, key in enumerate(self.keys.tolist())}
+        first, second = (
+            np.array(
+                [
+                    place.get(key, -1)
+                    for key in zip(links["cell" + k] + links["stratum" + k], links["index" + k])
+                ],
+                int,
+            )
+            for k in "12"
+        )
+        known = (first >= 0) & (second >= 0)
+        first, second, size = first[known], second[known], links["size"][known]
+        cell_pairs, which = np.unique(
+            np.column_stack([self.cell[first], self.cell[second]]), axis=0, return_inverse=True
+        )
+        wanted, found = np.zeros((2, self.stratum.max() + 1))
+        left, right, strata = [], [], []
+        for k, (a, b) in enumerate(cell_pairs):
+            rows, columns, chosen = (
+                np.flatnonzero(self.cell == a),
+                np.flatnonzero(self.cell == b),
+                which.ravel() == k,
+            )
+            table = np.zeros((len(rows), len(columns)))
+            table[first[chosen] - rows[0], second[chosen] - columns[0]] = size[chosen]
+            common = table.sum()
+            # The sums within a cell are centered, so the table is too.
+            table -= np.outer(self.size[rows] / self.in_cell[a], table.sum(axis=0))
+            table -= np.outer(table.sum(axis=1), self.size[columns] / self.in_cell[b])
+            wanted[self.stratum[a]] += common - common**2 / (self.in_cell[a] * self.in_cell[b])
+            found[self.stratum[a]] += (table**2).sum()
+            left.append(self.within[rows])
+            right.append(table @ self.within[columns])
+            strata.append(np.full(len(rows), self.stratum[a]))
+        if not left:
+            return self.within[:0], self.within[:0]
+        scale = np.divide(wanted, found, out=np.zeros(len(found)), where=found > 1e-9)[
+            np.concatenate(strata), None
+        ]
+        in_common = np.bincount(which.ravel(), size)[:, None]
+        return (
+            np.vstack([scale * np.vstack(left), in_common * self.between[cell_pairs[:, 0]]]),
+            np.vstack([*right, self.between[cell_pairs[:, 1]]]),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class LabelNoise:
     """How some estimates depend on the groups of labeled objects."""
 
     groups: Array
+    links: Array
     #: Each group's contribution to each estimate.
     values: Array
     #: For each estimate, the variance from pairs of residuals that the groups hold, and its best estimate.
     excess: Array
     pairs: Array
 
-    def _deviations(self) -> Array:
-        """Rows whose sums of squares and products estimate the covariance, before the excess."""
-        keys = np.column_stack([self.groups["cell"], self.groups["index"]])
-        _, first, same = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-        groups, size = self.groups[first], self.groups["size"][first]
-        unsampled = np.bincount(same.ravel(), self.groups["unsampled"]) / np.bincount(same.ravel())
-        values = _sum_by(same.ravel(), self.values) * np.sqrt(unsampled)[:, None]
+    @cached_property
+    def _rows(self) -> tuple[Array, Array, Array]:
+        """D, L and R, for which the groups' covariance is DᵀD + LᵀR + RᵀL."""
+        if not len(self.groups):
+            return self.values, self.values, self.values
+        scatter = _Scatter(self.groups, self.values, self.links)
+        linked = scatter.linked_rows(self.links) if len(self.links) else (self.values[:0], self.values[:0])
+        return scatter.rows(), *linked
 
-        _, leader, cell = np.unique(groups["cell"], return_index=True, return_inverse=True)
-        strata, stratum = np.unique(groups["stratum"][leader], return_inverse=True)
-        in_cell, ngroups = np.bincount(cell, size), np.bincount(cell)
-        in_stratum, sums = np.bincount(stratum, in_cell), _sum_by(cell, values)
-        # Where the number of labels is itself random, so is the mean, and it stays in.
-        center = _sum_by(stratum, sums) / in_stratum[:, None] * (strata >= 0)[:, None]
-        bessel = np.where(strata >= 0, in_stratum / np.maximum(in_stratum - 1, 1), 1)[stratum]
-        mean = sums / in_cell[:, None]
-        spread = (bessel * (in_cell - 1) / np.maximum(ngroups - 1, 1))[cell] * size
-        within = (values / size[:, None] - mean[cell]) * np.sqrt(spread)[:, None]
-        return np.vstack([within, (mean - center[stratum]) * np.sqrt(bessel * in_cell)[:, None]])
-
+    @cached_property
     def variance(self) -> Array:
-        squares = (self._deviations() ** 2).sum(axis=0) if len(self.groups) else 0 * self.excess
+        rows, left, right = self._rows
+        squares = (rows**2).sum(axis=0) + 2 * (left * right).sum(axis=0)
         return np.maximum(squares - self.excess, 0) + self.pairs
 
     def cov(self, projection: Array | None = None) -> Array:
         """The covariance of the estimates, or of ``projection @ estimates``."""
-        rows = self._deviations() if len(self.groups) else self.values
+        rows, left, right = self._rows
         if projection is None:
             excess, pairs = np.diag(self.excess), np.diag(self.pairs)
         else:
-            rows = rows @ projection.T
+            rows, left, right = rows @ projection.T, left @ projection.T, right @ projection.T
             excess, pairs = ((projection * part) @ projection.T for part in (self.excess, self.pairs))
-        linear = rows.T @ rows - excess
+        linear = rows.T @ rows + left.T @ right + right.T @ left - excess
         # Noise in the excess may not push the linear part, nor any eigenvalue, below zero.
         scale = np.sqrt(np.maximum(linear.diagonal(), 0) + pairs.diagonal())
         inverse = np.divide(1, scale, out=np.zeros(len(scale)), where=scale > 0)
@@ -74,58 +161,82 @@ class Influence:
         root *= (scale / np.linalg.norm(root, axis=1))[:, None]
         return root @ root.T
 
-
-def _sum_by(labels: Array, rows: Array) -> Array:
-    return sparse.csr_array((np.ones(len(labels)), (labels, np.arange(len(labels))))) @ rows
-
-
-def joined(parts: Sequence[Influence]) -> Influence:
-    """The influences on several vectors of estimates, laid end to end."""
-    values = sparse.block_diag([part.values for part in parts]).toarray()
-    groups, excess, pairs = (
-        np.concatenate([getattr(p, k) for p in parts]) for k in ("groups", "excess", "pairs")
-    )
-    return Influence(groups, values, excess, pairs)
+    def first_order(self) -> "LabelNoise":
+        """The groups' scatter as it stands, with the pairs of residuals left in it twice."""
+        return replace(self, excess=np.zeros_like(self.excess), pairs=np.zeros_like(self.pairs))
 
 
-def steadied(terms: Terms) -> Array:
-    """The variance from pairs of residuals, shrunk in bins with few of them to what the catalog predicts.
+def _steadied(terms: Terms, sides: Sequence[Side], observed: Array, noisy_pairs: Array) -> Array:
+    """The variance from pairs of residuals in each bin.
 
-    The prediction has residuals cluster like the noisy selection, and is worth `_PRIOR_PAIRS` pairs.
+    A bin may hold few such pairs or none, so the `observed` variance is averaged with a prediction, in which
+    residuals cluster as the `noisy_pairs` do. With q the variance of one residual, the prediction is
+    noisy_pairs × (Σq)² / (Σu)², and counts as `_PRIOR_PAIRS` pairs of the typical variance (Σq²/Σq)².
     """
-    u, q1, q2 = (np.prod([side.pieces[name].sum() for side in terms.sides]) for name in ("u", "q1", "q2"))
+    u, q1, q2 = (np.prod([side.pieces[name].sum() for side in sides]) for name in ("u", "q1", "q2"))
     if not (u > 0 and q1 > 0 and terms.labeled):
-        return terms.pair_variance
+        return observed
     # A catalog crossed with itself meets each pair twice.
-    twice = terms.sides[0].correction == terms.sides[1].correction and terms.totals["uu"].sum() > 0.75 * u
-    predicted = (1 + twice) * np.abs(terms.counts["uu"][WEIGHT].sum(axis=0)) * q1 / u
-    prior = _PRIOR_PAIRS * (1 + twice) ** 2 * q2 / q1
-    return predicted * (terms.pair_variance + prior) / (predicted + prior)
+    is_own_cross = sides[0].correction == sides[1].correction and terms.totals["uu"].sum() > 0.75 * u
+    meetings = 2 if is_own_cross else 1
+    predicted = meetings * noisy_pairs * q1 / u
+    prior = _PRIOR_PAIRS * meetings**2 * q2 / q1
+    return predicted * (observed + prior) / (predicted + prior)
 
 
-def of_count(terms: Terms) -> Influence:
-    """The influences on a count divided by its total."""
-    terms = terms.fixed()
-    (weight,), tot = terms.sums(nsums=1)
-    changes = terms.influence.sum(axis=1)
-    values = (changes[:, :-1] - np.outer(changes[:, -1], weight / tot)) / tot
-    return Influence(terms.groups, values, 2 * terms.pair_variance / tot**2, steadied(terms) / tot**2)
+def of_count(terms: Terms, smoothing: int = 1) -> LabelNoise:
+    """The noise in a count divided by its total. Pairs of residuals are judged over `smoothing` bins at once."""
+    sides, influences = combiner.scaled_labels(terms)
+    weight, total = combiner.weight(terms), combiner.total(terms)
+    changes = influences.sums.sum(axis=1)
+    values = (changes[:, :-1] - np.outer(changes[:, -1], weight / total)) / total
 
-
-def combined(parts: Sequence[tuple[Any, Influence]]) -> Influence:
-    """The influences on a sum of counts, each with a factor for every bin."""
-    groups = np.concatenate([part.groups for _, part in parts])
-    values = np.vstack([factor * part.values for factor, part in parts])
-    excess, pairs = np.sum(
-        [factor**2 * np.array([part.excess, part.pairs]) for factor, part in parts], axis=0
+    noisy_pairs = np.abs(terms.counts["uu"][WEIGHT].sum(axis=0))
+    if smoothing == 1:
+        pairs = _steadied(terms, sides, influences.pair_variance, noisy_pairs)
+    else:
+        nearby, observed = (
+            np.convolve(x, np.ones(smoothing), "same") for x in (noisy_pairs, influences.pair_variance)
+        )
+        share = np.divide(noisy_pairs, nearby, out=np.zeros(len(nearby)), where=nearby > 0)
+        pairs = share * _steadied(terms, sides, observed, nearby)
+    return LabelNoise(
+        influences.groups, influences.links, values, 2 * influences.pair_variance / total**2, pairs / total**2
     )
-    return Influence(groups, values, excess, pairs)
 
 
-def of_xi(dd: Any, partners: Mapping[str, Any]) -> Influence:
-    """The influences on the Landy-Szalay estimate, or on the natural one if there is only "rr"."""
-    rr = partners["rr"].weight.ravel() / partners["rr"].tot
+def _groups_and_links(parts: Sequence[LabelNoise]) -> tuple[Array, Array]:
+    links = distinct(np.concatenate([part.links for part in parts]))
+    return np.concatenate([part.groups for part in parts]), links
+
+
+def combined(factors: Mapping[str, Array | float], parts: Mapping[str, LabelNoise]) -> LabelNoise:
+    """The noise in a sum of counts, each with its factor, or with one for every bin."""
+    weighted = [(factors.get(name, 0.0), part) for name, part in parts.items()]
+    return LabelNoise(
+        *_groups_and_links(list(parts.values())),
+        values=np.vstack([factor * part.values for factor, part in weighted]),
+        excess=np.sum([factor**2 * part.excess for factor, part in weighted], axis=0),
+        pairs=np.sum([factor**2 * part.pairs for factor, part in weighted], axis=0),
+    )
+
+
+def joined(parts: Sequence[LabelNoise]) -> LabelNoise:
+    """The noise in several vectors of estimates, laid end to end."""
+    from scipy.linalg import block_diag
+
+    return LabelNoise(
+        *_groups_and_links(parts),
+        values=block_diag(*(part.values for part in parts)),
+        excess=np.concatenate([part.excess for part in parts]),
+        pairs=np.concatenate([part.pairs for part in parts]),
+    )
+
+
+def of_xi(counts: Mapping[str, Terms], rr: Array) -> LabelNoise:
+    """The noise in ξ, from the terms of "dd" and any "dr" and "rd", and from RR over its total."""
     inverse = np.divide(1, rr, out=np.zeros(len(rr)), where=rr != 0)
-    crosses = [count for name, count in partners.items() if name != "rr"]
-    parts = [(-2 / len(crosses) * inverse, of_count(terms_of(count))) for count in crosses]
-    return combined([(inverse, of_count(terms_of(dd))), *parts])
+    factors = combiner.Estimator.of([*counts, "rr"]).numerator
+    return combined(
+        {name: factors[name] * inverse for name in counts}, {name: of_count(t) for name, t in counts.items()}
+    )

@@ -1,1 +1,1 @@
-"""Pair counting: the bottom layer, which imports nothing from the others."""
+"""The counter: samples in, terms out."""

@@ -1,11 +1,24 @@
 """Separations and bins, for the counts that visit every pair."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from .._bridge import Engine
+from .._core.bits import Bits
 from .._typing import Array
+
+_SEPARATIONS = {"Euclidean": "distance", "Periodic": "distance", "Arc": "angle"}
+_SEPARATIONS |= {"Rperp": "perpendicular", "FisherRperp": "perpendicular"}
+
+
+class Points(NamedTuple):
+    xyz: Array
+    w: Array
+    bits: Bits | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +42,24 @@ class Binning:
     #: Whether the positions lie in a plane, which like a box is seen along z.
     flat: bool = False
 
+    @classmethod
+    def of(cls, engine: Engine) -> "Binning":
+        """The bins and metric of TreeCorr's counter."""
+        corr, is_cut = engine.corr, np.isfinite(engine.rpar_range).any()
+        if (
+            engine.mirrored
+            or corr.metric not in _SEPARATIONS
+            or (is_cut and corr.metric in ("Arc", "Periodic"))
+        ):
+            raise ValueError(
+                "Pair-by-pair counts take Log or Linear bins, and the metric Euclidean or Rperp, "
+                "or Arc or Periodic without min_rpar and max_rpar."
+            )
+        period = corr.xperiod, corr.yperiod, corr.zperiod if corr.coords == "3d" else 0.0
+        return cls(
+            engine.edges, _SEPARATIONS[corr.metric], period, engine.rpar_range, flat=corr.coords == "flat"
+        )
+
     @property
     def parallel(self) -> bool:
         return self.flat or any(self.period)
@@ -50,11 +81,11 @@ def projected(xyz: Array, parallel: bool) -> Array:
     return xyz * [1, 1, 0] if parallel else xyz / np.linalg.norm(xyz, axis=1, keepdims=True)
 
 
-def chord(angle: Any) -> Any:
+def chord(angle: ArrayLike) -> Array:
     return 2 * np.sin(np.minimum(angle, np.pi) / 2)
 
 
-def wrapped(xyz: Array, period: Any) -> Array:
+def wrapped(xyz: Array, period: Sequence[float] | Array) -> Array:
     """Positions moved into [0, period) along each axis that has one."""
     if not any(period):
         return xyz

@@ -9,15 +9,15 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache
 from itertools import product
-from typing import Any, NamedTuple
+from typing import Any
 
 import numba.extending
 import numpy as np
 from llvmlite import ir
 
+from .._core.bits import Bits
 from .._typing import Array
-from .binning import Binning, chord, projected, wrapped
-from .bits import Bits
+from .binning import Binning, Points, chord, projected, wrapped
 
 #: The sum that follows the four of `terms`: the number of pairs whose probability is zero.
 IMPOSSIBLE = 4
@@ -29,16 +29,6 @@ _TINY = 1e-300
 
 _intrinsic: Any = numba.extending.intrinsic
 _jit: Any = numba.njit(nogil=True, cache=True, error_model="numpy")
-
-
-class Points(NamedTuple):
-    xyz: Array
-    w: Array
-    bits: Bits | None = None
-
-
-def positions(cat: Any) -> Array:
-    return np.column_stack([cat.x, cat.y, np.zeros(cat.ntot) if cat.z is None else cat.z])
 
 
 @_intrinsic
@@ -297,7 +287,7 @@ def _run(binning: Binning, first: Points, second: Points | None, threads: int, e
         return 0.0 if each else np.vstack([sums.reshape(-1, 4).T, lost])
 
     total = sum(_in_threads(work, len(orders[0]), threads, max(256, binning.size // 16)))
-    return result if each else total
+    return result if each else np.asarray(total)
 
 
 def count(binning: Binning, first: Points, second: Points | None, threads: int) -> Array:
@@ -328,7 +318,9 @@ def _bit_rows(w1: Array, bits1: Array, w2: Array, bits2: Array, starts: Array, i
     return out
 
 
-def bit_totals(first: Sequence[Any], second: Sequence[Any], threads: int) -> Array:
+def bit_totals(
+    first: Sequence[tuple[Array, Bits]], second: Sequence[tuple[Array, Bits]], threads: int
+) -> Array:
     """For each two (weights, bits), the inverse-probability sum over all ordered pairs, i = j included."""
     w2, words2 = np.concatenate([w for w, _ in second]), np.concatenate([b.words for _, b in second])
     starts = np.cumsum([0] + [len(w) for w, _ in second])

@@ -3,15 +3,17 @@
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
+from .._typing import Communicator
+
 T = TypeVar("T")
 R = TypeVar("R")
 
 
-def rank_of(comm: Any) -> int:
+def rank_of(comm: Communicator | None) -> int:
     return 0 if comm is None else int(comm.Get_rank())
 
 
-def gather(comm: Any, work: Callable[[], T]) -> list[T]:
+def gather(comm: Communicator | None, work: Callable[[], T]) -> list[T]:
     """Run `work` on every rank and give every rank all the results.
 
     A failure on any rank is raised on all of them, so none is left waiting for it.
@@ -37,27 +39,27 @@ def gather(comm: Any, work: Callable[[], T]) -> list[T]:
     return [result for result, _ in outcomes]
 
 
-def on_root(comm: Any, work: Callable[[], T]) -> T:
+def on_root(comm: Communicator | None, work: Callable[[], T]) -> T:
     """Run `work` on rank 0 alone and give every rank its result."""
     results: list[Any] = gather(comm, lambda: work() if rank_of(comm) == 0 else None)
     return results[0]
 
 
-def on_each(comm: Any, work: Callable[[], T]) -> T:
+def on_each(comm: Communicator | None, work: Callable[[], T]) -> T:
     """Run `work` on every rank. Each keeps its own result, but all share a failure."""
     kept: list[T] = []
     gather(comm, lambda: kept.append(work()))
     return kept[0]
 
 
-def root_first(comm: Any, work: Callable[[], T]) -> T:
+def root_first(comm: Communicator | None, work: Callable[[], T]) -> T:
     """Run `work` on rank 0, then on the others, which find any files it wrote. Each keeps its result."""
     kept: list[T] = []
     on_root(comm, lambda: kept.append(work()))
     return on_each(comm, lambda: kept[0] if kept else work())
 
 
-def spread(comm: Any, items: Sequence[T], work: Callable[[Sequence[T]], R]) -> list[R]:
+def spread(comm: Communicator | None, items: Sequence[T], work: Callable[[Sequence[T]], R]) -> list[R]:
     """Give each rank a contiguous share of `items`, and all ranks the results in order."""
     rank, size = rank_of(comm), 1 if comm is None else comm.Get_size()
     return gather(comm, lambda: work(items[len(items) * rank // size : len(items) * (rank + 1) // size]))

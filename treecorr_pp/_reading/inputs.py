@@ -19,7 +19,7 @@ from .table import ALL, Key, MemoryTable, Table, as_slice, is_sky_coord
 FIELDS = ("k", *(letter + part for letter in "zvgtq" for part in "12"))
 STANDARD = ("x", "y", "z", "ra", "dec", "r", "w", "wpos", *FIELDS)
 #: The options that join a second table of true labels.
-JOIN_KEYS = ("truth_file", "id_col", "truth_id_col", "match_radius", "truth_ra_col", "truth_dec_col")
+JOIN_KEYS = ("truth_file", "truth_id_col", "match_radius", "truth_ra_col", "truth_dec_col")
 
 
 def is_set(value: object) -> bool:
@@ -130,7 +130,7 @@ class Inputs:
         if f"{name}_col" not in self.options:
             return []
         key, tables = self.options[f"{name}_col"], self.tables_for(name)
-        tables = tables[:1] if name == "truth" else tables
+        tables = tables[:1] if name in ("truth", "id") else tables
         table = next((table for table in tables if table.has(key)), tables[0])
         return [(table, f"{key}.{name}" if table.has(f"{key}.{name}") else key)]  # as in a SkyCoord's "c.ra"
 

@@ -44,6 +44,10 @@ class JoinedTable(Table):
         rows = np.flatnonzero(match.rows >= 0)
         return rows, match.rows[rows], match.summary()
 
+    @property
+    def summary(self) -> str:
+        return self.matched[2]
+
     def _spectrum_of(self, rows: Array) -> Array:
         """For each catalog row, that of its spectrum or -1."""
         if not len(rows):

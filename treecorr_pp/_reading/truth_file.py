@@ -22,15 +22,13 @@ def join_spectra(inputs: Inputs) -> None:
     given = [key for key in JOIN_KEYS if key in options]
     if given and "truth_file" not in given:
         raise TypeError(f"{given[0]} is only used with truth_file.")
-    if "id" in inputs.arrays and not given:
-        raise TypeError("id is only used with truth_file.")
     if not given:
         return
     if "truth" in inputs.arrays or not inputs.has("truth"):
         raise TypeError("truth_file needs truth_col or truth_eval, to pick its labels.")
-    by_id, by_position = inputs.has("id"), "match_radius" in options
-    unused = {"truth_ra_col", "truth_dec_col"} if by_id else {"truth_id_col"}
-    if by_id == by_position or unused & options.keys():
+    by_position = "match_radius" in options
+    unused = {"truth_id_col"} if by_position else {"truth_ra_col", "truth_dec_col"}
+    if by_position == inputs.has("id") or unused & options.keys():
         raise TypeError("Join truth_file either by id_col, or by position with match_radius (arcsec).")
     if by_position and not inputs.has("ra"):
         raise TypeError("match_radius needs a catalog with ra and dec.")

@@ -5,16 +5,19 @@ import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import treecorr
 from numpy.typing import ArrayLike
 
-from .._core.catalog import PPCatalog
-from .._counting import bridge
+from .._adapters.arguments import refuse_unknown
+from .._adapters.catalog import PPCatalog
+from .._bridge import CORRELATION_KEYS
+from .._footprint import Footprint
 from .._io.atomic import check_writable
 from .._reading.column import as_numbers
-from .._typing import Array, PathLike, Seed
+from .._typing import Array, Config, PathLike, Seed
 from . import _store
 from ._estimate import (
     FEWEST_MISTAKES,
@@ -22,13 +25,17 @@ from ._estimate import (
     FILLED_PAIRS,
     Estimate,
     Quantity,
+    Selection,
     of_pairs,
     of_xi,
     unknown,
 )
-from ._methods import METHODS, SCORE_FLOOR, Powered
+from ._methods import METHODS, SCORE_FLOOR, Importance, Powered
 from ._plot import plot_progress
 from ._sample import Sample
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _UNANSWERED, _SKIPPED = -1, 2
 
@@ -59,21 +66,20 @@ class Campaign:
 
     def __init__(
         self,
-        catalog: Any,
+        catalog: treecorr.Catalog,
         scores: ArrayLike,
-        config: Mapping[str, Any] | None = None,
+        config: Config | None = None,
         method: str = "powered",
         rng: Seed = None,
         *,
-        randoms: Any = None,
+        randoms: treecorr.Catalog | Footprint | None = None,
         nrandoms: int | None = None,
         path: PathLike | None = None,
         **kwargs: Any,
     ) -> None:
         if method not in METHODS:
             raise ValueError(f"method must be one of {', '.join(METHODS)}, not {method!r}.")
-        for key in kwargs.keys() - bridge.CORRELATION_KEYS:
-            raise TypeError(f"Invalid parameter {key}.")
+        refuse_unknown(kwargs, CORRELATION_KEYS)
         seed = int(np.random.default_rng(rng).integers(2**63))
         if path is not None:
             check_writable(path := Path(path).expanduser())
@@ -95,10 +101,12 @@ class Campaign:
         self._place = np.full(sample.nrows, -1)
         self._place[self._queue] = np.arange(len(self._queue))
         self._answers = np.full(len(self._queue), _UNANSWERED)
-        edges = [sample.neighbors.binning.edges] * (method == "importance")
+        edges = [sample.neighbors.binning.edges] if method == "importance" else []
         self._saved = _store.State(method, seed, sample.digest(self._queue, *edges), {})
         self._file: Path | None = None
-        self._notes = [f"{sample.outside:,} objects outside the footprint were cut."] * (sample.outside > 0)
+        self._notes = (
+            [f"{sample.outside:,} objects outside the footprint were cut."] if sample.outside else []
+        )
         if sample.outside > len(self._queue):
             warnings.warn(f"{self._notes[0]} That is most of them: check the mask.", stacklevel=2)
         if not sample.possible.any():
@@ -123,38 +131,61 @@ class Campaign:
         return self._queue[self._answers == _SKIPPED]
 
     def suggest(self, k: int = 1) -> Array:
-        """The next k rows to label, or as many as are left. They stay the same until they are answered."""
+        """The next rows to label. They stay the same until they are answered.
+
+        Parameters
+        ----------
+        k : int
+            How many. Fewer are returned if fewer are left.
+        """
         if operator.index(k) < 0:
             raise ValueError(f"k must not be negative, but is {k}.")
         return self._queue[self._answers == _UNANSWERED][:k]
 
     def record(self, rows: ArrayLike, labels: ArrayLike) -> None:
-        """Record that each row is a target (1 or True) or not (0 or False). This replaces an earlier answer."""
+        """Record some answers. Each replaces any earlier answer for its row.
+
+        Parameters
+        ----------
+        rows : int or array of int
+        labels : bool or array
+            1 or True for a target, and 0 or False for any other object.
+        """
         rows, values = self._checked(rows), np.atleast_1d(as_numbers(labels, "labels"))
         if values.shape != rows.shape:
             raise ValueError(f"There are {len(rows)} rows, but labels has shape {values.shape}.")
-        for i in np.flatnonzero(~np.isin(values, (0, 1)))[:1]:
+        is_label = np.isin(values, (0, 1))
+        if not is_label.all():
+            i = np.argmin(is_label)
             raise ValueError(
                 f"The label of row {rows[i]} is {values[i]}. It must be 0 or 1; use skip if you cannot tell."
             )
         answers = dict(zip(rows.tolist(), values.astype(int).tolist()))
-        for row in (row for row, label in zip(rows.tolist(), values) if answers[row] != label):
-            raise ValueError(f"Row {row} is given twice, with different labels.")
+        for row, label in zip(rows.tolist(), values):
+            if answers[row] != label:
+                raise ValueError(f"Row {row} is given twice, with different labels.")
         self._answer(answers)
 
     def skip(self, rows: ArrayLike) -> None:
-        """Record that the class of each row cannot be told. Estimates warn and widen until it gets a label."""
+        """Record that the class of each row cannot be told. Estimates warn and widen until it gets a label.
+
+        Parameters
+        ----------
+        rows : int or array of int
+        """
         self._answer(dict.fromkeys(self._checked(rows).tolist()))
 
     def _checked(self, given: ArrayLike) -> Array:
         rows = np.atleast_1d(given)
         if rows.ndim != 1 or (rows.size and rows.dtype.kind not in "iu"):
             raise TypeError(f"rows must be a list of integers, not {rows.dtype} of shape {rows.shape}.")
-        for row in rows[(rows < 0) | (rows >= len(self._place))][:1]:
-            raise ValueError(f"There is no row {row}: rows run from 0 to {len(self._place) - 1}.")
+        beyond = rows[(rows < 0) | (rows >= len(self._place))]
+        if len(beyond):
+            raise ValueError(f"There is no row {beyond[0]}: rows run from 0 to {len(self._place) - 1}.")
         rows = rows.astype(int)
-        for row in rows[self._place[rows] < 0][:1]:
-            raise ValueError(f"Row {row} is not in the campaign: it has no weight, or was cut.")
+        left_out = rows[self._place[rows] < 0]
+        if len(left_out):
+            raise ValueError(f"Row {left_out[0]} is not in the campaign: it has no weight, or was cut.")
         return rows
 
     def _answer(self, answers: Mapping[int, int | None], path: Path | None = None) -> None:
@@ -176,7 +207,13 @@ class Campaign:
         self._answers[self._place[list(answers)]] = [_SKIPPED if x is None else x for x in answers.values()]
 
     def save(self, path: PathLike) -> None:
-        """Write the campaign to `path`, now and after every answer. Another campaign's file is refused."""
+        """Write the campaign to a file, now and after every answer.
+
+        Parameters
+        ----------
+        path : path
+            Another campaign's file is refused.
+        """
         path = Path(path).expanduser().absolute()
         self._answer({} if path == self._file else self._saved.answers, path)
         self._file = path
@@ -201,7 +238,7 @@ class Campaign:
             totals = method.totals(labels)
             if len(labels) < method.least_for_variance:
                 totals = replace(totals, variance=totals.variance * np.nan)
-            elif variance == "delta":
+            elif variance == "delta" and isinstance(method, Importance):
                 totals = replace(totals, variance=method.delta_variance(labels))
             return {name: make(totals, sample, level) for name, make in makers.items()}
 
@@ -245,7 +282,9 @@ class Campaign:
                 found[name] = replace(quantity, interval=np.array([ends.min(axis=0), ends.max(axis=0)]))
         for alarm in alarms:
             warnings.warn(alarm, stacklevel=2)
-        early = [f"Intervals need {method.least_for_variance} labels."] * (k < method.least_for_variance)
+        early = (
+            [f"Intervals need {method.least_for_variance} labels."] if k < method.least_for_variance else []
+        )
         pairs, xi, empty = found["pairs"], found.get("xi"), sample.possible == 0
         expected = pairs.value * (k / sample.w.sum()) ** 2
         enough = k >= FILLED_LABELS and pairs.mistakes >= FEWEST_MISTAKES
@@ -291,10 +330,22 @@ class Campaign:
             labeled=~np.isnan(truth),
         )
 
-    def plot(self, ax: Any = None, *, bins: Any = None, of: str | None = None, level: float = 0.95) -> Any:
-        """Draw the estimate and its interval against the number of labels, and return the axes.
+    def plot(
+        self, ax: "Axes | None" = None, *, bins: Selection = None, of: str | None = None, level: float = 0.95
+    ) -> "Axes":
+        """Draw the estimate and its interval against the number of labels.
 
-        `bins` and `of` are as in `Estimate.labels_needed`; the default is up to four of the fullest bins.
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+        bins, of
+            As in `Estimate.labels_needed`. The default is up to four of the fullest bins.
+        level : float
+            The confidence level of the intervals.
+
+        Returns
+        -------
+        matplotlib Axes
         """
         last = self.estimate(level)
         least = self._method.least_for_variance
@@ -309,3 +360,17 @@ class Campaign:
     def __repr__(self) -> str:
         answered = (self._answers != _UNANSWERED).sum()
         return f"<Campaign {self._saved.method!r}: {answered:,} of {len(self._queue):,} objects answered>"
+
+
+def answers_of(campaign: Campaign) -> Mapping[int, int | None]:
+    """By row: 1, 0, or None for a skipped object."""
+    return campaign._saved.answers
+
+
+def record_answers(campaign: Campaign, answers: Mapping[int, int | None]) -> None:
+    """Record labels and skips together, in one write."""
+    campaign._answer(answers)
+
+
+def can_plot(campaign: Campaign, estimate: Estimate) -> bool:
+    return estimate.nlabels > campaign._method.least_for_variance

@@ -1,17 +1,20 @@
 """What the labels so far say: pair counts and w(θ) with intervals, and how many more labels are needed."""
 
 from bisect import bisect_left
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 from scipy.special import stdtrit
 
+from .._core.combiner import Estimator
 from .._io.sections import write_table
 from .._typing import Array, PathLike
 from ._methods import Totals, Uniform
 from ._sample import Sample
 
+#: Some bins: an index, a slice, a list or a mask; or None for the default.
+Selection = int | slice | Sequence[int] | Array | None
 #: A bin is well filled from this many labels, if they are expected to hold this many of its pairs of targets.
 FILLED_LABELS, FILLED_PAIRS = 50, 20
 #: Labels that show no mistake of a confident classifier do not rule out about this many in the next such sample.
@@ -82,7 +85,8 @@ def of_xi(totals: Totals, sample: Sample, level: float) -> Quantity:
     tot = (count**2 - (on_count**2).sum()) / 2
     tot = np.where((count > 0) & (tot > 0), tot, np.nan)
     dd, dr = totals.pairs / tot, cross / count
-    xi = (dd - 2 * dr) / rr + 1
+    shares = {"dd": dd, "dr": dr, "rr": rr}
+    xi = Estimator.of(shares).xi(shares)
     influence = (
         (totals.influence - dd * count * on_count) / tot - 2 * (on_cross - dr * on_count) / count
     ) / rr
@@ -138,27 +142,40 @@ class Estimate:
     _quantities: dict[str, Quantity] = field(kw_only=True)
     _method: Uniform = field(kw_only=True)
 
-    def _quantity(self, of: str | None) -> Quantity:
-        if of is not None and of not in self._quantities:
-            raise ValueError(f"of must be 'pairs', or 'xi' in a campaign with randoms, not {of!r}.")
-        return self._quantities[of or ("pairs" if self.xi is None else "xi")]
-
     def precision(self, of: str | None = None) -> Array:
-        """Half the width of each interval, over 1 + w(θ) or over the count. NaN in empty bins.
+        """Half the width of each interval, over 1 + w(θ) or over the count.
 
-        `of` is "xi", the default with randoms, or "pairs". It is infinite while there is no interval.
+        Parameters
+        ----------
+        of : {"xi", "pairs"}, optional
+            The default is "xi" if the campaign has randoms.
+
+        Returns
+        -------
+        ndarray
+            NaN in empty bins, and infinite while there is no interval.
         """
-        return np.where(self.empty, np.nan, self._quantity(of).precision)
+        return np.where(self.empty, np.nan, quantity_of(self, of).precision)
 
-    def labels_needed(self, precision: float, bins: Any = None, of: str | None = None) -> int:
-        """Forecast how many more labels bring `precision` to this value, such as 0.1, in all of `bins`.
+    def labels_needed(self, precision: float, bins: Selection = None, of: str | None = None) -> int:
+        """Forecast how many more labels reach a precision.
 
-        `bins` is an index, slice or mask; by default every bin that is not empty. If one of them has no
-        interval yet, the forecast is every object that is left.
+        Parameters
+        ----------
+        precision : float
+            The value that the method `precision` is to reach, such as 0.1.
+        bins : index, slice or mask, optional
+            The bins that must all reach it; by default every bin that is not empty.
+        of : {"xi", "pairs"}, optional
+
+        Returns
+        -------
+        int
+            If one of the bins has no interval yet, every object that is left.
         """
         if not 0 < precision < np.inf:
             raise ValueError(f"precision must be a positive fraction, such as 0.1, not {precision!r}.")
-        quantity, method, k = self._quantity(of), self._method, self.nlabels
+        quantity, method, k = quantity_of(self, of), self._method, self.nlabels
         chosen = np.atleast_1d(np.arange(len(self.theta))[slice(None) if bins is None else bins])
         chosen = chosen[~self.empty[chosen]]
         if not len(chosen):
@@ -180,7 +197,12 @@ class Estimate:
         return columns | {"precision": self.precision()}
 
     def write(self, file_name: PathLike) -> None:
-        """Write the values and intervals as a FITS, HDF5 or text table."""
+        """Write the values and intervals as a FITS, HDF5 or text table.
+
+        Parameters
+        ----------
+        file_name : path
+        """
         params = {"nlabels": self.nlabels, "level": self.level, "notes": " ".join(self.notes) or None}
         flags = {"filled": self.filled.astype(int), "empty": self.empty.astype(int)}
         write_table(file_name, self._columns() | flags, params)
@@ -197,3 +219,9 @@ class Estimate:
         if (~self.filled & ~self.empty).any():
             lines.append("In sparse bins the labels hold too few pairs, or mistakes, to trust the interval.")
         return "\n".join([*lines, *self.notes])
+
+
+def quantity_of(estimate: Estimate, of: str | None) -> Quantity:
+    if of is not None and of not in estimate._quantities:
+        raise ValueError(f"of must be 'pairs', or 'xi' in a campaign with randoms, not {of!r}.")
+    return estimate._quantities[of or ("pairs" if estimate.xi is None else "xi")]

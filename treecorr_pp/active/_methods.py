@@ -5,7 +5,6 @@ A method fixes its whole queue before any label is known, and estimates from the
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -210,4 +209,4 @@ class Powered(Uniform):
         )
 
 
-METHODS: dict[str, Any] = {"powered": Powered, "importance": Importance, "uniform": Uniform}
+METHODS: dict[str, type[Uniform]] = {"powered": Powered, "importance": Importance, "uniform": Uniform}

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._counting.binning import Binning
+from .._counting.binning import Binning, Points
 from .._typing import Array
 
 
@@ -22,7 +22,7 @@ class Neighbors:
 
         places, used = self.xyz[centers], values != 0
         threads = self.threads if len(places) * used.sum() > 10**6 else 1
-        return pairs.neighbor_sums(self.binning, places, pairs.Points(xyz[used], values[used]), threads)
+        return pairs.neighbor_sums(self.binning, places, Points(xyz[used], values[used]), threads)
 
     def sums(self, values: Array) -> Array:
         """The (objects, bins) sums of `values`, one for each object."""

@@ -1,30 +1,31 @@
 """The objects of a campaign: their scores and rows, their bins, and their counts with randoms."""
 
 import hashlib
-from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import treecorr
 from numpy.typing import ArrayLike
 
-from .._core.arranging import default_nrandoms, draw_randoms
-from .._core.base_catalog import ExtendedCatalog, standard_columns
-from .._core.correlation import PPNNCorrelation
-from .._core.footprint import Footprint
-from .._counting import bridge
+from .._adapters.base_catalog import design_of, input_rows, sample_of, standard_columns
+from .._adapters.catalog import default_nrandoms, draw_randoms
+from .._adapters.correlation import PPNNCorrelation
+from .._bridge import Engine
+from .._core.designs import LabelDesign
+from .._counting.binning import Binning
+from .._footprint import Footprint
 from .._reading.column import as_numbers
-from .._typing import Array
+from .._typing import Array, Config
 from ._neighbors import Neighbors
 
 
-def _rows_of(catalog: Any, scores: Array) -> Array:
+def _rows_of(catalog: treecorr.Catalog, scores: Array) -> Array:
     """For each object of the catalog, its place in `scores`."""
     if scores.shape == (catalog.ntot,):
         return np.arange(catalog.ntot)
-    if isinstance(catalog, ExtendedCatalog) and scores.shape == (catalog._nrows,):
-        return catalog._rows
+    rows, nrows = input_rows(catalog)
+    if scores.shape == (nrows,):
+        return rows
     raise ValueError(
         f"scores has shape {scores.shape}, but the catalog has {catalog.ntot} objects. TreeCorr drops rows with "
         "zero weight, a flag or NaN: build a PPCatalog, which remembers its rows, or pass keep_zero_weight=True."
@@ -35,15 +36,18 @@ class Sample:
     """The objects that have weight and lie in any footprint. `Campaign` describes the arguments."""
 
     def __init__(
-        self, catalog: Any, scores: ArrayLike, config: Mapping[str, Any], randoms: Any, nrandoms: int | None
+        self,
+        catalog: treecorr.Catalog,
+        scores: ArrayLike,
+        config: Config,
+        randoms: treecorr.Catalog | Footprint | None,
+        nrandoms: int | None,
     ) -> None:
-        from .._counting.pairs import positions
-
         if not isinstance(catalog, treecorr.Catalog):
             raise TypeError(f"catalog must be a treecorr.Catalog, not {type(catalog).__name__}.")
         if not isinstance(randoms, treecorr.Catalog | Footprint | None):
             raise TypeError(f"randoms must be a catalog or a Footprint, not {type(randoms).__name__}.")
-        if getattr(randoms, "truth", None) is not None:
+        if isinstance(randoms, treecorr.Catalog) and isinstance(design_of(randoms), LabelDesign):
             raise ValueError("The randoms have labels. Pass the data first, and the randoms as randoms=.")
         if nrandoms is not None and not isinstance(randoms, Footprint):
             raise ValueError("nrandoms needs a Footprint to draw them from.")
@@ -73,7 +77,8 @@ class Sample:
             ("scores", self.scores, (self.scores >= 0) & (self.scores <= 1), "Scores must be in [0, 1]."),
             ("w", self.w, (self.w > 0) & np.isfinite(self.w), "Weights must be finite and not negative."),
         ):
-            for i in np.flatnonzero(~good)[:1]:
+            if not good.all():
+                i = np.argmin(good)
                 raise ValueError(f"{name}[{self.rows[i]}] is {values[i]} (counting from 0). {advice}")
         names = ("x", "y", "z") if catalog.ra is None else ("ra", "dec", "r")
         self.positions = {k: v[used] for k, v in standard_columns(catalog).items() if k in names}
@@ -84,10 +89,10 @@ class Sample:
             raise ValueError("A campaign has TreeCorr's normalization only; leave normalization out.")
         if self.corr.var_method != "shot":
             raise ValueError("A campaign's intervals are of label noise, so leave var_method out.")
-        engine = bridge.Engine(self.corr, catalog.coords)
+        engine = Engine(self.corr, catalog.coords)
         if not engine.symmetric:
             raise ValueError("A campaign counts unordered pairs, so min_rpar must be -max_rpar.")
-        self.neighbors = Neighbors(engine.binning(), positions(catalog)[used], engine.threads)
+        self.neighbors = Neighbors(Binning.of(engine), sample_of(catalog).positions[used], engine.threads)
 
     @cached_property
     def possible(self) -> Array:
@@ -97,11 +102,10 @@ class Sample:
     @cached_property
     def random_fractions(self) -> tuple[Array, Array]:
         """The share of the randoms in each bin around each object, and RR over its total."""
-        from .._counting.pairs import positions
-
         rand = self.randoms
+        assert rand is not None
         self.corr.process(rand, corr_only=True)
-        around = self.neighbors.around(slice(None), positions(rand), np.asarray(rand.w, float))
+        around = self.neighbors.around(slice(None), sample_of(rand).positions, np.asarray(rand.w, float))
         return around / rand.sumw, self.corr.weight / self.corr.tot
 
     def digest(self, *others: Array) -> str:

@@ -4,8 +4,6 @@ Each is a sum over ordered pairs of pairs that span 2, 3 or 4 objects. Those sum
 degrees, so no pair of pairs is ever visited.
 """
 
-from typing import Any
-
 import numpy as np
 from scipy import sparse
 
@@ -16,7 +14,7 @@ from ._neighbors import Neighbors
 MAX_TARGETS = 3000
 
 
-def subset_chance(n: int, k: Any, size: int) -> Any:
+def subset_chance(n: int, k: Array | int, size: int) -> Array:
     """The chance that `size` given objects are all in a uniform subset of k out of n."""
     return np.prod([np.maximum(k - j, 0) / max(n - j, 1) for j in range(size)], axis=0)
 
@@ -27,7 +25,7 @@ def _by_span(degree: Array, squares: Array) -> Array:
     return np.array([squares, sharing, (degree.sum(axis=0) / 2) ** 2 - squares - sharing])
 
 
-def subset_variance(n: int, k: Any, degree: Array, squares: Array) -> Array:
+def subset_variance(n: int, k: Array | int, degree: Array, squares: Array) -> Array:
     """The unbiased variance estimate of the subset estimator (eqs. 21 and 23), for k ≥ 4.
 
     `degree` is the sum of f over each labeled object's pairs, and `squares` that of f² over all pairs.
@@ -37,7 +35,7 @@ def subset_variance(n: int, k: Any, degree: Array, squares: Array) -> Array:
     return np.where(k >= 4, variance, np.nan)
 
 
-def _mixed_sums(f: Any, g: Any, g_degree: Array) -> tuple[Array, Array, Array]:
+def _mixed_sums(f: sparse.csr_array, g: sparse.csr_array, g_degree: Array) -> tuple[Array, Array, Array]:
     """By span, the sums of f·f′ alone, times the g-degrees of its objects, and times the g among them."""
     degree, ff, fg = f.sum(axis=1), f * f, f * g
     total, squares = degree.sum() / 2, ff.sum(axis=1)

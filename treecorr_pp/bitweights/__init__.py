@@ -3,8 +3,8 @@
 from ._angular import AngularWeights
 from ._catalog import PIPCatalog
 from ._correlation import PIPNNCorrelation
-from ._gaps import never_observed
 from ._selection import assign_fibers, nearest_neighbor_weights
+from ._unobserved import never_observed
 
 __all__ = [
     "AngularWeights",

@@ -1,32 +1,26 @@
-"""Angular upweighting: tables of pair weights, and making them from a parent catalog."""
+"""Angular upweighting: tables of pair weights."""
 
-import hashlib
 import os
 import re
-import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 import treecorr
 
-from .._core.catalog import PPCatalog
-from .._core.checks import check_normalization
-from .._counting.binning import Binning, chord, projected
-from .._counting.terms import PLAIN, WEIGHT, WEIGHTED
-from .._counting.weights import Weights, weights_of
+from .._adapters.checks import check_normalization
+from .._counting.binning import chord
 from .._io.sections import read_sections, write_table
-from .._reading.inputs import is_set
 from .._reading.opening import open_table
 from .._reading.units import conversion
 from .._typing import Array, PathLike
-from ._counter import points_of
+from ._parent import Counting, angular_binning, ratio
 
+#: A catalog, or one for each side of a cross-correlation.
+OneOrTwo: TypeAlias = treecorr.Catalog | tuple[treecorr.Catalog, treecorr.Catalog]
 COUNTS = ("dd", "dr", "rd")
-#: The options of a parent catalog's file, each with the prefix "parent_".
-PARENT_KEYS = ("ra_col", "dec_col", "ra_units", "dec_units", "x_col", "y_col", "z_col", "w_col", "ext")
 _FORMAT = 1
 
 
@@ -50,7 +44,7 @@ class AngularWeights:
     rd: Array | None = None
 
     def __post_init__(self) -> None:
-        for name, values in self._columns.items():
+        for name, values in columns_of(self).items():
             values = np.array(values, float)
             if values.shape != (np.size(self.theta),) or len(values) < 2:
                 raise ValueError(f"Angular weights need two or more rows in each column; see {name}.")
@@ -59,29 +53,15 @@ class AngularWeights:
                     f"Angular weights: {name} is {values[bad[0]]} in row {bad[0] + 1}; it must be 0 or more."
                 )
             object.__setattr__(self, name, values)
-        if len(self._columns) < 2 or np.any(np.diff(self.theta) < 0) or not np.ptp(self.theta):
+        if len(columns_of(self)) < 2 or np.any(np.diff(self.theta) < 0) or not np.ptp(self.theta):
             raise ValueError("Angular weights need increasing theta, and factors for dd or dr.")
-
-    @property
-    def _columns(self) -> dict[str, Array]:
-        return {name: values for name, values in vars(self).items() if values is not None}
-
-    def _table(self, count: str, parallel: bool) -> tuple[Array, Array]:
-        """The nodes and factors of one count, for `Binning`."""
-        values = self._columns.get(count, self.dr if count == "rd" else None)
-        if values is None:
-            raise ValueError(
-                f"The angular weights have no column {count}, and weighting only some counts biases the result. "
-                "Give both dd and dr, or pass randoms to from_parent."
-            )
-        return (self.theta if parallel else chord(np.radians(self.theta))) ** 2, values
 
     @classmethod
     def from_parent(
         cls,
-        data: Any,
-        parent: Any,
-        randoms: Any = None,
+        data: OneOrTwo,
+        parent: OneOrTwo,
+        randoms: OneOrTwo | None = None,
         *,
         edges: Sequence[float] | Array,
         period: float | None = None,
@@ -112,7 +92,10 @@ class AngularWeights:
         Eq. 13 of Bianchi & Percival (2017), with each count divided by its total so that ``tot`` holds:
         :math:`(DD^{(p)}_a / N^{(p)}) / (DD_a / N)`, and likewise for DR.
         """
-        sides = [list(x) if isinstance(x, tuple) else [x] for x in (data, parent, randoms)]
+        given = data, parent, randoms
+        sides: list[list[treecorr.Catalog]] = [
+            list(each) if isinstance(each, tuple) else [each] for each in given
+        ]
         if len(sides[0]) != len(sides[1]) or max(map(len, sides)) > 2:
             raise ValueError("Give one data and one parent catalog, or for a cross-correlation two of each.")
         observed, targets, rands = ([[cat] for cat in cats] for cats in sides)
@@ -133,16 +116,20 @@ class AngularWeights:
 
         A single column of factors that is not named dd or dr serves every count. Theta is in degrees,
         unless its name holds arcmin, arcsec or rad, or the file states its unit.
+
+        Parameters
+        ----------
+        file_name : path
         """
         table, version = open_table(file_name), _FORMAT
         with suppress(OSError, KeyError):  # anyone's table will do, but ours carry a version
             version = read_sections(file_name)[0]["main"].params["aw_vers"]
         if version != _FORMAT:
             raise OSError(f"{file_name} has format version {version}; upgrade treecorr_pp to read it.")
-        names: list[Any] = table.names or [k for k in range(1, 6) if table.has(k)]
+        names: Sequence[str | int] = table.names or [k for k in range(1, 6) if table.has(k)]
         theta = next((name for name in names if str(name).lower().startswith("theta")), names[0])
         others = [name for name in names if name != theta]
-        columns = {count: count for count in COUNTS if table.has(count)}
+        columns: dict[str, str | int] = {count: count for count in COUNTS if table.has(count)}
         if not columns and not 1 <= len(others) <= (1 if table.names else 3):
             raise ValueError(f"{table.name} must hold theta and one column of factors, or columns dd and dr.")
         columns = columns or dict(zip(COUNTS, others * 2 if len(others) == 1 else others))
@@ -155,16 +142,15 @@ class AngularWeights:
         return cls(angles.numbers() * (unit and conversion(unit, "deg") or 1), **values)
 
     def write(self, file_name: PathLike, *, file_type: str | None = None) -> None:
-        """Write the table as FITS, HDF5 or text."""
-        write_table(file_name, self._columns, {"aw_vers": _FORMAT}, file_type=file_type, precision=16)
+        """Write the table.
 
-
-class Counting(NamedTuple):
-    """How the observed pairs are counted; `joint` if by the bits they share."""
-
-    joint: bool
-    normalization: str
-    threads: int
+        Parameters
+        ----------
+        file_name : path
+        file_type : {"FITS", "HDF", "ASCII"}, optional
+            By default it follows from the name.
+        """
+        write_table(file_name, columns_of(self), {"aw_vers": _FORMAT}, file_type=file_type, precision=16)
 
 
 def check_weighting(weighting: str) -> str:
@@ -173,82 +159,23 @@ def check_weighting(weighting: str) -> str:
     return weighting
 
 
-def digest(*arrays: Any) -> str:
-    return hashlib.sha256(
-        repr([np.shape(a) for a in arrays]).encode() + np.hstack(arrays).tobytes()
-    ).hexdigest()
+def columns_of(table: AngularWeights) -> dict[str, Array]:
+    return {name: values for name, values in vars(table).items() if values is not None}
 
 
-def steps(edges: Any, ratios: Mapping[str, Array]) -> AngularWeights:
-    return AngularWeights(np.repeat(edges, 2)[1:-1], **{k: np.repeat(v, 2) for k, v in ratios.items()})
-
-
-def angular_binning(edges: Any, period: Sequence[float], flat: bool) -> Binning:
-    edges = np.array(edges, float)
-    if edges.ndim != 1 or len(edges) < 2 or not (edges[0] >= 0 and np.all(np.diff(edges) > 0)):
-        raise ValueError("The edges of the angular bins must be two or more increasing numbers.")
-    if flat or any(period):
-        return Binning(edges, period=(period[0], period[1], 0.0), flat=True)
-    return Binning(np.radians(edges), "angle")
-
-
-def _check_parent(data: list[Any], parent: Any) -> None:
-    weights = [weights_of(cat) for cat in data]
-    if any(x.kind != WEIGHTED for x in weights) or weights_of(parent).kind != PLAIN:
-        raise ValueError("Angular weights need data with bits, and a parent without bits or labels.")
-    inverse = np.concatenate([x.u[x.w != 0] / x.w[x.w != 0] for x in weights])
-    if len(inverse) > parent.nobj:
-        raise ValueError("The parent has fewer objects than the data. It must hold every target.")
-    if abs(inverse.sum() - parent.nobj) > 0.1 * parent.nobj + 5 * np.sqrt(abs(inverse @ (inverse - 1))):
-        warnings.warn(
-            f"The data stand for {inverse.sum():.0f} targets, but the parent has {parent.nobj}. Angular weights "
-            "are biased unless both cover one area, and the data are not cut in redshift.",
-            stacklevel=2,
+def factors_of(table: AngularWeights, count: str, parallel: bool) -> tuple[Array, Array]:
+    """The nodes and factors of one count, for `Binning`."""
+    values = columns_of(table).get(count, table.dr if count == "rd" else None)
+    if values is None:
+        raise ValueError(
+            f"The angular weights have no column {count}, and weighting only some counts biases the result. "
+            "Give both dd and dr, or pass randoms to from_parent."
         )
+    return (table.theta if parallel else chord(np.radians(table.theta))) ** 2, values
 
 
-def ratio(binning: Binning, observed: list[Any], parent: list[Any], how: Counting) -> Array:
-    """The parent's angular counts over the observed ones. Each is one or two sides, and each side a list."""
-    from .._counting import pairs
-
-    def side(cats: list[Any], joint: bool) -> tuple[pairs.Points, list[Weights]]:
-        if any((cat.coords == "flat") != binning.flat and cat.coords != "3d" for cat in cats):
-            raise ValueError("The parent, data and randoms must all be on the sky, or all flat or in a box.")
-        weights: list[Weights] = [weights_of(cat) for cat in cats]
-        parts = [points_of(cat, x, joint) for cat, x in zip(cats, weights)]
-        xyz, w = np.concatenate([p.xyz for p in parts]), np.concatenate([p.w for p in parts])
-        bits = parts[0].bits and replace(parts[0].bits, words=np.concatenate([p.bits.words for p in parts]))
-        return pairs.Points(projected(xyz, binning.flat), w, bits), weights
-
-    def density(sides: list[Any], joint: bool) -> Array:
-        points, weights = zip(*(side(cats, joint) for cats in sides))
-        if joint and not points[0].bits.matches(points[-1].bits):
-            raise ValueError("The two catalogs have bits under different rules; see weighting='iip'.")
-        sums = pairs.count(binning, points[0], points[1] if len(points) > 1 else None, how.threads)
-        total = sum(x.u.sum() for x in weights[0]) * sum(x.u.sum() for x in weights[-1])
-        if sides[0][0] is sides[-1][0]:
-            total += sum(x.u @ (x.w * (how.normalization == "treecorr") - x.u) for x in weights[0])
-        return sums[WEIGHT] / total
-
-    for mine, theirs in zip(observed, parent):
-        if mine is not theirs:
-            _check_parent(mine, *theirs)
-    found, wanted = density(observed, how.joint), density(parent, False)
-    if (empty := (found == 0) & (wanted != 0)).any():
-        warnings.warn(
-            f"The parent has pairs in {empty.sum()} angular bins where none is observed. No weight restores those.",
-            stacklevel=2,
-        )
-    return np.divide(wanted, found, out=np.ones(len(found)), where=found != 0)
-
-
-def parent_from(source: Any, config: Mapping[str, Any]) -> treecorr.Catalog:
-    """The parent catalog of a config. Its position columns are those of the data, unless it names its own."""
-    own = {key: config[f"parent_{key}"] for key in PARENT_KEYS if config.get(f"parent_{key}") is not None}
-    if isinstance(source, treecorr.Catalog):
-        if own:
-            raise TypeError(f"parent_{min(own)} is only used when parent is a file.")
-        return source
-    sky = "ra_col" in own or ("x_col" not in own and is_set(config.get("ra_col")))
-    keys = PARENT_KEYS[:4] if sky else ("x_col", "y_col", "z_col", "x_units", "y_units")
-    return PPCatalog(source, **{key: config[key] for key in keys if config.get(key) is not None} | own)
+def steps(edges: Sequence[float] | Array, ratios: Mapping[str, Array]) -> AngularWeights:
+    """A table that is constant between each two `edges`."""
+    return AngularWeights(
+        np.repeat(edges, 2)[1:-1], **{count: np.repeat(each, 2) for count, each in ratios.items()}
+    )

@@ -1,18 +1,12 @@
 """Finding the scales on which fiber assignment leaves no information."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
-from .._core.bit_words import pack
-from .._counting import bridge
 from .._counting.binning import Binning, projected, wrapped
-from .._counting.bits import Bits
-from .._counting.loop import Job
-from .._counting.terms import NPAIRS
+from .._counting.patch import Job, Patch
 from .._typing import Array
 
 #: Unclustered points put this many closest pairs within 1.5 times the closest one in 3e-7 of catalogs.
@@ -21,11 +15,9 @@ _CLOSEST = 26
 _SHARE = 0.01
 
 
-def _closest(binning: Binning, cats: Sequence[Any], threads: int) -> tuple[Array, float, int]:
+def _closest(binning: Binning, patches: Sequence[Patch], threads: int) -> tuple[Array, float, int]:
     """The smallest projected separations in one catalog or between two, and the objects' summed distance."""
-    from .._counting.pairs import positions
-
-    points = [positions(cat)[cat.w != 0] for cat in cats]
+    points = [patch.sample.positions[patch.sample.w != 0] for patch in patches]
     places = [wrapped(projected(xyz, binning.parallel), binning.period) for xyz in points]
     tree = KDTree(places[-1], balanced_tree=False, compact_nodes=False)
     found = tree.query(places[0], k=2, workers=threads)[0]
@@ -50,10 +42,13 @@ def _share_within(binning: Binning, gap: float, solid: bool) -> Array:
 
 def blind_bins(binning: Binning, job: Job, coords: str, threads: int) -> Array:
     """Which bins reach into a gap that the observed pairs leave around zero projected separation."""
-    sides = [(dict(zip(s.numbers, s.cats)), s.npatch) for s in job.sources]
-    groups = [[cats.get(k % npatch) for cats, npatch in sides] for k in range(max(n for _, n in sides))]
-    groups = [cats for cats in groups if not any(cat is None for cat in cats)]
-    found = job.each(groups, lambda *cats: _closest(binning, cats, threads))
+    places = [{number: place for place, number in enumerate(side.numbers)} for side in job.sides]
+    groups = []
+    for number in range(max(side.npatch for side in job.sides)):
+        keys = [(k, places[k].get(number % side.npatch, -1)) for k, side in enumerate(job.sides)]
+        if all(place >= 0 for _, place in keys):
+            groups.append(keys)
+    found = job.each(groups, lambda *patches: _closest(binning, patches, threads))
     closest = np.sort(np.concatenate([np.zeros(0), *(part[0] for part in found)]))[:_CLOSEST]
     if len(closest) < _CLOSEST or closest[-1] >= 1.5 * closest[0]:
         return np.zeros(binning.size)
@@ -62,37 +57,3 @@ def blind_bins(binning: Binning, job: Job, coords: str, threads: int) -> Array:
     if spatial and not binning.parallel:
         gap *= sum(part[1] for part in found) / sum(part[2] for part in found)
     return 1.0 * (_share_within(binning, gap, spatial and binning.separation == "distance") > _SHARE)
-
-
-def never_observed(
-    parent: Any, bits: ArrayLike, config: Mapping[str, Any] | None = None, **kwargs: Any
-) -> Array:
-    """The fraction of the parent's pairs in each bin that no realization observes.
-
-    On average over the realizations, the weighted count falls short of the parent's by this fraction.
-
-    Parameters
-    ----------
-    parent : treecorr.Catalog
-        Every target, observed or not.
-    bits : array
-        The bits of every target, in the forms that `PIPCatalog` takes. Include the observed run if you can.
-    config, **kwargs
-        The bins, as for `PIPNNCorrelation`.
-
-    Returns
-    -------
-    ndarray
-        Shaped like the correlation's ``weight``; NaN where the parent has no pair.
-    """
-    from .._counting import pairs
-    from ._correlation import PIPNNCorrelation
-
-    corr, words = PIPNNCorrelation(config, **kwargs), pack(np.asanyarray(bits), "bits")[0]
-    if len(words) != parent.ntot:
-        raise ValueError(f"bits has {len(words)} rows, but the parent has {parent.ntot} objects.")
-    engine = bridge.Engine(corr, parent.coords)
-    points = pairs.Points(pairs.positions(parent), parent.w, Bits(words, 1, 0))
-    sums = pairs.count(corr._binning(engine), points, None, engine.threads)
-    with np.errstate(invalid="ignore"):
-        return (sums[pairs.IMPOSSIBLE] / (sums[pairs.IMPOSSIBLE] + sums[NPAIRS])).reshape(corr.weight.shape)

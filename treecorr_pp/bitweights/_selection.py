@@ -1,9 +1,9 @@
 """The maximum-randomness model of fiber assignment, and the nearest-neighbor correction."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
+import treecorr
 from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 from treecorr.config import parse_unit
@@ -16,7 +16,7 @@ _STRATEGIES = {"OS1": (0, 1.0), "OS2": (1, 1.0), "OS2sub": (1, 0.5), "OSmulti": 
 _MAX_COLLISIONS = 100_000_000
 
 
-def _sky(parent: Any, period: float | None) -> tuple[KDTree, bool]:
+def _sky(parent: treecorr.Catalog, period: float | None) -> tuple[KDTree, bool]:
     """A tree of the positions as the telescope sees them, and whether those lie in a plane."""
     if period is not None and (parent.ra is not None or not 0 < period < np.inf):
         raise ValueError("period must be positive, and needs a catalog with x and y.")
@@ -57,7 +57,9 @@ def _losers(collisions: Array, n: int, rng: np.random.Generator) -> Array:
     return lost
 
 
-def _squares(square: Array, collisions: Array, strategy: str, rng: np.random.Generator) -> Iterator[Any]:
+def _squares(
+    square: Array, collisions: Array, strategy: str, rng: np.random.Generator
+) -> Iterator[tuple[Array, Array]]:
     """For each later pass, the objects that it covers and the collisions that start in its strip.
 
     `square` must be sorted by its first column, and `collisions` by theirs.
@@ -71,7 +73,7 @@ def _squares(square: Array, collisions: Array, strategy: str, rng: np.random.Gen
 
 
 def assign_fibers(
-    parent: Any,
+    parent: treecorr.Catalog,
     radius: float,
     nrealizations: int = 129,
     *,
@@ -141,7 +143,9 @@ def assign_fibers(
     return runs.T
 
 
-def nearest_neighbor_weights(parent: Any, observed: ArrayLike, *, period: float | None = None) -> Array:
+def nearest_neighbor_weights(
+    parent: treecorr.Catalog, observed: ArrayLike, *, period: float | None = None
+) -> Array:
     """Give the weight of each missed object to the nearest observed one on the sky: a biased baseline.
 
     Parameters

@@ -1,101 +1,120 @@
 """Where a correlation's angular weights come from: a table, or a parent catalog."""
 
-from collections.abc import Mapping
+import hashlib
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
-from typing import Any, ClassVar
+from dataclasses import dataclass, replace
 
 import numpy as np
+import treecorr
 
-from .._counting import bridge
+from .._adapters.base_catalog import standard_columns
+from .._adapters.counted import terms_of
+from .._adapters.sources import RADIANS
+from .._core.designs import PLAIN
 from .._counting.binning import Binning
-from .._counting.loop import Source
-from .._counting.terms import PLAIN
-from .._typing import Array
-from ._angular import (
-    PARENT_KEYS,
-    AngularWeights,
-    Counting,
-    angular_binning,
-    digest,
-    parent_from,
-    ratio,
-    steps,
-)
+from .._counting.patch import PatchList
+from .._pickles import Leftover
+from .._typing import Array, Config, Record
+from ._angular import AngularWeights, columns_of, steps
+from ._parent import PARENT_KEYS, Counting, angular_binning, parent_from, ratio
+
+KEYS = ("angular_weights", "parent", "angular_bins", *(f"parent_{key}" for key in PARENT_KEYS))
+
+
+def _digest(*arrays: Array) -> str:
+    return hashlib.sha256(
+        repr([np.shape(a) for a in arrays]).encode() + np.hstack(arrays).tobytes()
+    ).hexdigest()
+
+
+def _angular_edges(given: Sequence[float]) -> Array:
+    bins = np.zeros(0)
+    with suppress(ValueError, TypeError):
+        bins = np.array(given, float)
+    if bins.shape != (3,) or not (0 < bins[0] < bins[1] < np.inf and 1 <= bins[2] <= 10**4) or bins[2] % 1:
+        raise ValueError(f"angular_bins must be (low, high, number) with 0 < low < high, not {given}.")
+    return np.geomspace(bins[0], bins[1], int(bins[2]) + 1)
 
 
 @dataclass(frozen=True, eq=False)
 class Upweighting:
-    KEYS: ClassVar = ("angular_weights", "parent", "angular_bins", *(f"parent_{key}" for key in PARENT_KEYS))
-
     #: A digest of the table, or of the parent and its bins. The counts of one estimate must share it.
     source: str | None = None
     table: AngularWeights | None = None
-    parent: Any = None
+    parent: treecorr.Catalog | None = None
     edges: Array | None = None
 
     @classmethod
-    def of(cls, options: Mapping[str, Any]) -> "Upweighting":
-        given, table = [key for key in cls.KEYS if key in options], options.get("angular_weights")
+    def of(cls, options: Config) -> "Upweighting":
+        given = [key for key in KEYS if key in options]
         if not given:
             return cls()
         if given == ["angular_weights"]:
-            source = None
+            table = options["angular_weights"]
             if isinstance(table, Mapping) and "source" in table:  # as `settings` gives it
-                source, columns = table["source"], {k: v for k, v in table.items() if k != "source"}
-                table = AngularWeights(**columns) if columns else None
-            elif not isinstance(table, AngularWeights):
-                table = AngularWeights.from_file(options["angular_weights"])
-            return cls(source or (digest(*table._columns.values()) if table else None), table)
+                columns = {name: values for name, values in table.items() if name != "source"}
+                return cls(table["source"], AngularWeights(**columns) if columns else None)
+            if not isinstance(table, AngularWeights):
+                table = AngularWeights.from_file(table)
+            return cls(_digest(*columns_of(table).values()), table)
         if given[:2] != ["parent", "angular_bins"]:
             raise ValueError(
                 "Give either angular_weights, or both parent and angular_bins=(low, high, number)."
             )
-        bins = np.zeros(0)
-        with suppress(ValueError, TypeError):
-            bins = np.array(options["angular_bins"], float)
-        if (
-            bins.shape != (3,)
-            or not (0 < bins[0] < bins[1] < np.inf and 1 <= bins[2] <= 10**4)
-            or bins[2] % 1
-        ):
-            raise ValueError(
-                f"angular_bins must be (low, high, number) with 0 < low < high, not {options['angular_bins']}."
-            )
-        parent, edges = (
-            parent_from(options["parent"], options),
-            np.geomspace(bins[0], bins[1], int(bins[2]) + 1),
-        )
-        return cls(digest(parent.x, parent.y, parent.w, edges), None, parent, edges)
+        edges, parent = _angular_edges(options["angular_bins"]), parent_from(options["parent"], options)
+        return cls(_digest(parent.x, parent.y, parent.w, edges), None, parent, edges)
 
     @property
-    def settings(self) -> dict[str, Any]:
-        columns = self.table._columns if self.table else {}
+    def settings(self) -> Record:
+        columns = columns_of(self.table) if self.table else {}
         return {"angular_weights": {"source": self.source, **columns}} if self.source else {}
 
-    def table_for(self, count: str, sources: list[Source], binning: Binning, how: Counting) -> AngularWeights:
-        """The table for the count "dd", "dr" or "rd" of these sources."""
-        if self.parent is None:
+    @property
+    def parent_state(self) -> Record | None:
+        """What a pickle needs beyond the `settings`, so that it can go on counting."""
+        if isinstance(self.parent, Leftover):
+            names = ("x", "y", "z", "ra", "dec", "r", "w")
+            return {"columns": {name: vars(self.parent)["_" + name] for name in names}, "edges": self.edges}
+        return (
+            None if self.parent is None else {"columns": standard_columns(self.parent), "edges": self.edges}
+        )
+
+    def with_parent(self, state: Record | None) -> "Upweighting":
+        if state is None:
+            return self
+        units = {} if state["columns"].get("ra") is None else RADIANS
+        parent = treecorr.Catalog(**state["columns"], **units, keep_zero_weight=True)
+        return replace(self, parent=parent, edges=state["edges"])
+
+    def table_for(
+        self, count: str, sides: Sequence[PatchList], binning: Binning, how: Counting
+    ) -> AngularWeights:
+        """The table for the count "dd", "dr" or "rd" of these sides."""
+        if self.parent is None or self.edges is None:
             if self.table is None:
                 raise ValueError(
                     "This correlation was read without its parent. Make a new one to count data."
                 )
             return self.table
-        observed = [source.cats for source in sources]
+        observed = [side.cats for side in sides]
         if count == "dd" and len(observed) == 2 and not all(a is b for a, b in zip(*observed)):
             raise ValueError("A cross-correlation has two parents. Use AngularWeights.from_parent instead.")
         parent = [[self.parent] if side == "d" else cats for side, cats in zip(count, observed)]
         bins = angular_binning(self.edges, binning.period[:2], binning.flat)
         return steps(self.edges, {count: ratio(bins, observed, parent, how)})
 
-    def check_sides(self, dd: Any, dr: Any, rd: Any) -> None:
+    def check_sides(self, dd: treecorr.NNCorrelation, partners: Mapping[str, treecorr.NNCorrelation]) -> None:
         """A cross-correlation's table has a column for each catalog, which is picked by the order of a count."""
         if self.table is None or self.table.rd is None:
             return
-        one, two = (side.correction for side in bridge.terms_of(dd).sides)
-        for count in (dr, rd):
-            sides = bridge.terms_of(count).sides if count is not None else ()
-            if any(s.kind != PLAIN and s.correction != wanted for s, wanted in zip(sides, (one, two))):
+        wanted = [side.correction for side in terms_of(dd).sides]
+        for name in partners.keys() & {"dr", "rd"}:
+            sides = terms_of(partners[name]).sides
+            if any(
+                side.kind != PLAIN and side.correction != correction
+                for side, correction in zip(sides, wanted)
+            ):
                 raise ValueError(
                     "With these angular weights, count DR as (cat1, randoms) and RD as (randoms, cat2)."
                 )

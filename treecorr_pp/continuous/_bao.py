@@ -1,15 +1,16 @@
 """The scale of the baryon acoustic feature, fitted with no recount."""
 
 from copy import copy
-from typing import Any
+from typing import Unpack
 
 import numpy as np
+import treecorr
 from numpy.typing import ArrayLike
 
 from .._typing import Array
 from ._bases import checked_range
 from ._bins import Bins, check_regular, solve
-from ._counts import Counts
+from ._counts import CountOptions, Counts
 from ._solve import BasisEstimate, Solution, project, tensors
 
 #: The scales of the last four functions, as in Storey-Fisher & Hogg (2021).
@@ -87,13 +88,13 @@ class BAOEstimate(BasisEstimate):
 
 
 def fit_bao(
-    dd: Any,
+    dd: treecorr.NNCorrelation,
     *,
     basis: BAO,
     alpha_range: tuple[float, float] = (0.8, 1.2),
     tolerance: float = 1e-5,
     max_iterations: int = 200,
-    **options: Any,
+    **options: Unpack[CountOptions],
 ) -> BAOEstimate:
     r"""Find the dilation at which a template best fits counts in fine bins.
 

@@ -2,14 +2,13 @@
 
 from collections.abc import Callable
 from numbers import Integral
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._typing import Array
 
-Basis = Callable[[Array], Any]
+Basis = Callable[[Array], ArrayLike]
 MAX_FUNCTIONS = 2000
 
 
@@ -32,7 +31,8 @@ def evaluate(basis: Basis, x: Array) -> Array:
             f"of {values.dtype}. Join its functions with np.column_stack."
         )
     values = values.astype(float)
-    for row, k in np.argwhere(~np.isfinite(values))[:1]:
+    if not np.isfinite(values).all():
+        row, k = np.argwhere(~np.isfinite(values))[0]
         raise ValueError(f"Basis function {k} is {values[row, k]} at {x[row]:g}. It must be finite.")
     return values
 
@@ -62,7 +62,7 @@ class Spline:
             )
         ends = np.log(self.support) if log else self.support
         knots = np.pad(np.linspace(ends[0], ends[1], K - order + 2), order - 1, mode="edge")
-        self._splines: Any = BSpline(knots, np.eye(K), order - 1)
+        self._splines: Callable[[Array], Array] = BSpline(knots, np.eye(K), order - 1)
 
     def __call__(self, r: ArrayLike) -> Array:
         r = np.asarray(r, float)
@@ -76,7 +76,13 @@ class Spline:
 
 
 class TopHat:
-    """One function for each bin between `edges`, 1 inside it and 0 outside. It gives the binned estimate."""
+    """One function for each bin between `edges`, 1 inside it and 0 outside. It gives the binned estimate.
+
+    Parameters
+    ----------
+    edges : array
+        In the correlation's ``sep_units``.
+    """
 
     def __init__(self, edges: ArrayLike) -> None:
         self.edges = np.array(edges, float)

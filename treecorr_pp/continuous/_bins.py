@@ -9,9 +9,11 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import treecorr
 
-from .._counting import bridge
-from .._counting.terms import SUM_R, WEIGHT, Terms
+from .. import _bridge
+from .._core import combiner
+from .._core.terms import SUM_R, WEIGHT, Terms
 from .._typing import Array
 from ._bases import Basis, TopHat, checked_range, evaluate
 
@@ -28,7 +30,18 @@ _GAUSS = 12**-0.5
 def fine_bins(lo: float, hi: float, nbins: int = 1000, log: bool = False) -> dict[str, Any]:
     """A correlation's config for counts that stand in for single pairs from `lo` to `hi`.
 
-    Add ``sep_units``, ``metric`` and the like. Use ``log=True`` for a basis in log r.
+    Add ``sep_units``, ``metric`` and the like.
+
+    Parameters
+    ----------
+    lo, hi : float
+    nbins : int
+    log : bool
+        Use logarithmic bins, as for a basis in log r.
+
+    Returns
+    -------
+    dict
     """
     lo, hi = checked_range(lo, hi, log)
     if lo < 0 or nbins < 1 or nbins != int(nbins):
@@ -58,7 +71,7 @@ class Bins:
     diameter: float
 
     @classmethod
-    def of(cls, corr: Any) -> "Bins":
+    def of(cls, corr: treecorr.NNCorrelation) -> "Bins":
         if corr.weight.ndim != 1 or corr.weight.size != corr.nbins:
             raise ValueError(
                 "Continuous estimates take one axis of separation, but these counts have two "
@@ -68,8 +81,10 @@ class Bins:
         edges = (np.geomspace if log else np.linspace)(corr.min_sep, corr.max_sep, corr.nbins + 1)
         angular = corr.coords == "spherical" or corr.metric == "Arc"
         chords = angular and corr.metric == "Euclidean"
-        unit = bridge.sep_unit(corr)
-        return cls(edges, log, corr.sep_units or "radians" * angular, unit, chords * 2 / unit)
+        unit = _bridge.sep_unit(corr)
+        return cls(
+            edges, log, corr.sep_units or ("radians" if angular else ""), unit, 2 / unit if chords else 0.0
+        )
 
     def _true(self, r: Array) -> Array:
         return self.diameter * np.arcsin(np.minimum(r / self.diameter, 1)) if self.diameter else r
@@ -106,7 +121,7 @@ class Bins:
         def usable(sums: Array) -> bool:
             return bool(sums[SUM_R].any() and np.abs(self._moments(sums)).sum() <= np.abs(sums[WEIGHT]).sum())
 
-        whole, counts = terms.sums()[0], terms.counts
+        whole, counts = combiner.sums(terms), terms.counts
         if not usable(whole) and not terms.patched and not terms.corrected:
             # TreeCorr's own finalize has turned the sums into means, and chords into angles.
             mean = self.diameter * np.sin(whole[SUM_R] / self.diameter) if self.diameter else whole[SUM_R]

@@ -5,36 +5,40 @@ without its own DR the density of each patch would pass for noise in xi.
 """
 
 import sys
-from typing import Any
+from collections.abc import Sequence
+from typing import TypeAlias
 
 import numpy as np
 import treecorr
 from scipy import fft, special
 from scipy.spatial import KDTree
 
-from .._counting import bridge
-from .._counting.terms import POOLED, Terms
-from .._counting.weights import weights_of
+from .. import _bridge
+from .._adapters.base_catalog import sample_of
+from .._core import combiner
+from .._core.terms import Terms
 from .._typing import Array
 from ._bins import ROUNDING, Bins
 from ._scheme import Scheme
 
+#: What DD counted: a catalog, or the two of a cross-correlation.
+Box: TypeAlias = treecorr.Catalog | Sequence[treecorr.Catalog]
 #: Grid cells along the side of a typical patch, by dimension.
 _CELLS = {2: 40, 3: 10}
 
 
-def periods(dd: Any) -> Array:
+def periods(dd: treecorr.NNCorrelation) -> Array:
     return np.array([dd.xperiod, dd.yperiod, dd.zperiod][: 3 if dd.coords == "3d" else 2])
 
 
-def shells(dd: Any, bins: Bins) -> Array:
+def shells(dd: treecorr.NNCorrelation, bins: Bins) -> Array:
     """The share of all pairs at each node, for uniform points."""
     if dd.metric != "Periodic":
         raise TypeError("rr is required, except in a periodic box (metric='Periodic'), where it is analytic.")
     sides, r = periods(dd), bins.nodes * bins.unit
     if (
         bins.span[1] * bins.unit > sides.min() / 2 * (1 + ROUNDING)
-        or min(map(abs, bridge.rpar_range(dd))) < sys.float_info.max
+        or min(abs(dd.min_rpar), abs(dd.max_rpar)) < sys.float_info.max
     ):
         raise ValueError(
             f"Analytic randoms need max_sep within half the box ({sides.min() / 2:g}), and no min_rpar or "
@@ -74,10 +78,10 @@ class _Grid:
         kr = np.outer(np.bincount(self.shell, k) / np.bincount(self.shell), r)
         self.waves = np.sinc(kr / np.pi) if len(sides) == 3 else special.j0(kr)
 
-    def points(self, cat: Any) -> Array:
+    def points(self, cat: treecorr.Catalog) -> Array:
         return np.column_stack([cat.x, cat.y, cat.z][: len(self.sides)])
 
-    def cells(self, cat: Any) -> Array:
+    def cells(self, cat: treecorr.Catalog) -> Array:
         index = np.floor(self.points(cat) / self.sides * self.shape).astype(int)
         return np.ravel_multi_index(tuple(index.T), self.shape, mode="wrap")
 
@@ -88,17 +92,17 @@ class _Grid:
         return np.bincount(self.shell, self.factor * (one * two.conj()).real)
 
 
-def _volume_patches(cat: Any, grid: _Grid) -> Array:
+def _volume_patches(cat: treecorr.Catalog, grid: _Grid) -> Array:
     """The patch at one random point of each cell."""
     points = grid.points(cat)
     corners = np.indices(grid.shape).reshape(len(grid.shape), -1).T
     spots = (corners + np.random.default_rng(0).random(corners.shape)) / grid.shape * grid.sides
     spots = points.min(axis=0) + (spots - points.min(axis=0)) % grid.sides
-    centers = bridge.given_centers(cat)
+    centers = _bridge.given_centers(cat)
     return cat.patch[KDTree(points).query(spots)[1]] if centers is None else KDTree(centers).query(spots)[1]
 
 
-def _shares(cats: list[Any], terms: Terms) -> list[Array]:
+def _shares(cats: list[treecorr.Catalog], terms: Terms) -> list[Array]:
     """Each object's share of the corrected weight of its catalog, which must be what `terms` counted."""
     npatch, shares = terms.shape[0], []
     wrong = ValueError("box must be the catalog that dd counted, or both catalogs of a cross-correlation.")
@@ -107,11 +111,12 @@ def _shares(cats: list[Any], terms: Terms) -> list[Array]:
     for cat in cats:
         if cat.patch is None or cat.npatch != npatch:
             raise wrong
-        x = weights_of(cat)
-        weights = x.u + x.v * (np.count_nonzero(x.w) / x.labeled.sum() if x.kind == POOLED else 1)
+        sample = sample_of(cat)
+        a, _ = sample.design.scales(int(np.count_nonzero(sample.w)), sample.labeled.sum())
+        weights = sample.u + a * sample.v
         shares.append(weights / weights.sum())
     found = np.mean([np.bincount(cat.patch, w, npatch) for cat, w in zip(cats, shares)], axis=0)
-    totals = np.sum(list(terms.fixed().totals.values()), axis=0)
+    totals = np.sum(list(combiner.scaled(terms).totals.values()), axis=0)
     counted = (totals + totals.T).sum(axis=1) / (2 * totals.sum())
     # The totals differ from products of weights in their self-pairs and joint probabilities.
     if np.abs(counted - found).max() > 0.01 * found.max() + sum(w @ w for w in shares):
@@ -119,7 +124,9 @@ def _shares(cats: list[Any], terms: Terms) -> list[Array]:
     return shares
 
 
-def resampled(dd: Any, terms: Terms, bins: Bins, scheme: Scheme, cats: list[Any]) -> tuple[Array, Array]:
+def resampled(
+    dd: treecorr.NNCorrelation, terms: Terms, bins: Bins, scheme: Scheme, cats: list[treecorr.Catalog]
+) -> tuple[Array, Array]:
     """The normalized DR (averaged over `cats`) and RR of every resample, relative to `shells`."""
     npatch, shares = terms.shape[0], _shares(cats, terms)
     grid = _Grid(periods(dd), npatch, bins.nodes * bins.unit)

@@ -2,100 +2,59 @@
 
 import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import replace
-from typing import Any
+from typing import Unpack
 
 import numpy as np
+import treecorr
 
-from .._core import checks, label_noise
-from .._core.correlation import PPNNCorrelation
-from .._counting import bridge
-from .._counting.terms import WEIGHT, Terms
+from .._adapters import checks
+from .._adapters.correlation import check_partners
+from .._adapters.counted import pair_weight, terms_of
+from .._core import combiner, label_noise
+from .._core.terms import Terms
 from .._typing import Array
 from . import _box
 from ._bins import Bins, by_bin
-from ._scheme import Scheme
+from ._box import Box
+from ._scheme import ErrorOptions, Scheme
 
-#: For each estimator, the factors of DR and RR that are added to DD, and the count that divides them.
-ESTIMATORS = {
-    "landy-szalay": ({"dr": -2.0, "rr": 1.0}, "rr"),
-    "natural": ({"rr": -1.0}, "rr"),
-    "hewett": ({"dr": -1.0}, "rr"),
-    "davis-peebles": ({"dr": -1.0}, "dr"),
-}
 #: The variance from pairs of residuals is judged over bins as wide as this many would be.
 _COARSE_BINS = 10
 
 
-def _checked(dd: Any, partners: Mapping[str, Any]) -> PPNNCorrelation:
-    """`dd` as one of ours, after the checks of calculateXi. Even plain counts must have the same bins."""
+class CountOptions(ErrorOptions, total=False):
+    """The arguments of `estimate`, less DD and the basis."""
+
+    rr: treecorr.NNCorrelation | None
+    dr: treecorr.NNCorrelation | None
+    rd: treecorr.NNCorrelation | None
+    estimator: str | None
+    box: Box | None
+
+
+def _check(dd: treecorr.NNCorrelation, partners: Mapping[str, treecorr.NNCorrelation]) -> None:
+    """Make the checks of calculateXi. Even plain counts must have the same bins."""
     for name, count in {"dd": dd, **partners}.items():
-        if not isinstance(count, bridge.NN):
+        if not isinstance(count, treecorr.NNCorrelation):
             raise TypeError(f"{name} must be an NNCorrelation, not {type(count).__name__}.")
         Bins.of(count)
         if count.tot == 0:
             raise ValueError(f"{name} has tot=0. Call its process first.")
         checks.check_same_bins(dd, count, f"DD and {name.upper()}")
-    dd = PPNNCorrelation._adopt(dd)
-    dd._check_partners(partners)
+    check_partners(dd, partners)
     if len(dd.results):
         checks.check_patch_numbers(dd, partners)
-    return dd
 
 
-def _whole_terms(name: str, corr: Any) -> Terms:
-    terms = bridge.terms_of(corr)
-    (weight,), tot = terms.sums(nsums=1)
+def _whole_terms(name: str, corr: treecorr.NNCorrelation) -> Terms:
+    terms = terms_of(corr)
+    weight, tot = combiner.weight(terms), combiner.total(terms)
     if abs(tot / corr.tot - 1) > 1e-3 or np.abs(weight - corr.weight).sum() > 1e-3 * np.abs(weight).sum():
         raise ValueError(
             f"The patches of {name} do not add up to its weight and tot, as after TreeCorr's += or an edit. "
             "Count it in one call, or with PPNNCorrelation."
         )
     return terms
-
-
-def normalized(terms: Terms) -> Array:
-    (weight,), tot = terms.sums(nsums=1)
-    return weight / tot
-
-
-def _pair_weight(corr: Any) -> float:
-    mean = corr.weight.sum() / corr.npairs.sum() if corr.npairs.sum() else 0
-    return mean if mean > 0 else 1.0
-
-
-def _influence(terms: Terms) -> label_noise.Influence:
-    """The labels' influence on a count. One fine bin holds too few pairs of residuals, so neighbors help."""
-    terms = terms.fixed()
-    known = np.abs(terms.counts["uu"][WEIGHT].sum(axis=0))
-    window = np.ones(max(1, len(known) // _COARSE_BINS))
-    nearby, variance = (np.convolve(x, window, "same") for x in (known, terms.pair_variance))
-    pairs = label_noise.steadied(replace(terms, counts={"uu": nearby[None, None]}, pair_variance=variance))
-    pairs = pairs * np.divide(known, nearby, out=np.zeros(len(known)), where=nearby > 0)
-    return replace(label_noise.of_count(terms), pairs=pairs / terms.sums(nsums=1)[1] ** 2)
-
-
-def _formula(estimator: str | None, given: list[str]) -> tuple[dict[str, float], dict[str, float]]:
-    """The factor of each given count in the numerator and in the denominator."""
-    crosses = [name for name in given if name != "rr"]
-    estimator = estimator or ("landy-szalay" if crosses else "natural")
-    if estimator not in ESTIMATORS:
-        raise ValueError(f"estimator must be one of {', '.join(ESTIMATORS)}, not {estimator!r}.")
-    above, below = ESTIMATORS[estimator]
-    needed = {*above, below}
-    if not given:  # in a box they are all the same
-        return {"dd": 1.0, "rr": -1.0}, {"rr": 1.0}
-    if needed != {"rr" if name == "rr" else "dr" for name in given}:
-        raise TypeError(
-            f"The {estimator} estimator takes {' and '.join(sorted(needed))}, but was given "
-            f"{' and '.join(given)}. (rd may join or replace dr; a periodic box needs none of them.)"
-        )
-
-    def spread(factors: Mapping[str, float]) -> dict[str, float]:
-        shared = {name: factors["dr"] / len(crosses) for name in crosses if "dr" in factors}
-        return shared | {name: factor for name, factor in factors.items() if name != "dr"}
-
-    return spread({"dd": 1.0, **above}), spread({below: 1.0})
 
 
 class Counts:
@@ -111,22 +70,24 @@ class Counts:
 
     def __init__(
         self,
-        dd: Any,
+        dd: treecorr.NNCorrelation,
         *,
-        rr: Any = None,
-        dr: Any = None,
-        rd: Any = None,
+        rr: treecorr.NNCorrelation | None = None,
+        dr: treecorr.NNCorrelation | None = None,
+        rd: treecorr.NNCorrelation | None = None,
         estimator: str | None = None,
-        box: Any = None,
-        **options: Any,
+        box: Box | None = None,
+        **options: Unpack[ErrorOptions],
     ) -> None:
         partners = {name: count for name, count in (("rr", rr), ("dr", dr), ("rd", rd)) if count is not None}
-        self._formula = _formula(estimator, list(partners))
-        dd = _checked(dd, partners)
+        if not partners and estimator in combiner.ESTIMATORS:
+            estimator = "natural"  # In a box they are all the same.
+        self._estimator = combiner.Estimator.of(partners or ["rr"], estimator)
+        _check(dd, partners)
         counts, self.bins = {"dd": dd, **partners}, Bins.of(dd)
         binned = {name: _whole_terms(name, count) for name, count in counts.items()}
         terms = {name: self.bins.at_nodes(t) for name, t in binned.items()}
-        whole = {name: normalized(t) for name, t in terms.items()}
+        whole = {name: combiner.normalized(t) for name, t in terms.items()}
         if not partners:
             whole["rr"] = _box.shells(dd, self.bins)
         elif box is not None:
@@ -148,33 +109,35 @@ class Counts:
             self._resample_box(dd, terms["dd"], box)
 
     def _combined(self, counts: Mapping[str, Array]) -> tuple[Array, Array]:
-        above, below = (
-            np.sum([f * counts[name] for name, f in part.items()], axis=0) for part in self._formula
-        )
-        return above, below
+        return self._estimator.excess(counts), self._estimator.expected(counts)
 
-    def _set_noise(self, counts: Mapping[str, Any], terms: Mapping[str, Terms]) -> None:
-        """TreeCorr's shot noise, as the variance of `excess` over `pairs`, and the labels' influence on both."""
-        dd, (above, _) = counts["dd"], self._formula
-        per_pair = sum(abs(above.get(name, 1)) * _pair_weight(c) / c.tot for name, c in counts.items())
-        self.shot = per_pair**2 * dd.tot / _pair_weight(dd)
-        self.influences = []
+    def _set_noise(self, counts: Mapping[str, treecorr.NNCorrelation], terms: Mapping[str, Terms]) -> None:
+        """TreeCorr's shot noise, as the variance of `excess` over `pairs`, and the label noise in both."""
+        estimator, totals = self._estimator, {name: count.tot for name, count in counts.items()}
+        weights = {
+            name: weight if (weight := pair_weight(count)) > 0 else 1.0 for name, count in counts.items()
+        }
+        self.shot = estimator.shot_noise(weights, totals) / totals["dd"]
+        self.noise: list[label_noise.LabelNoise] = []
         if terms["dd"].labeled:
-            each = {name: _influence(t) for name, t in terms.items()}
-            for part in self._formula:
-                self.influences.append(label_noise.combined([(part.get(k, 0.0), x) for k, x in each.items()]))
+            # One fine bin holds too few pairs of residuals, so its neighbors help.
+            smoothing = max(1, len(self.bins.widths) // _COARSE_BINS)
+            parts = {name: label_noise.of_count(each, smoothing) for name, each in terms.items()}
+            self.noise = [
+                label_noise.combined(f, parts) for f in (estimator.numerator, estimator.denominator)
+            ]
 
     def _resample(self, terms: Mapping[str, Terms]) -> None:
         sums = {name: self.scheme.sums(t) for name, t in terms.items()}
-        mine, tot = terms["dd"], sums["dd"][1]
+        tot = sums["dd"][1]
         if "rr" in terms and not terms["rr"].patched:
-            tot[:] = [mine.total_by_area(one) for one in self.scheme.resamples]
+            tot[:] = [combiner.total_by_area(terms["dd"], resample) for resample in self.scheme.resamples]
         self.resampled = self._combined({name: weight / t[:, None] for name, (weight, t) in sums.items()})
         self.sizes = self.resampled[1].sum(axis=1) * tot
 
-    def _resample_box(self, dd: Any, terms: Terms, box: Any) -> None:
+    def _resample_box(self, dd: treecorr.NNCorrelation, terms: Terms, box: Box | None) -> None:
         _box.check_weights(self.scheme, terms, box is not None)
-        weight, tot = self.scheme.sums(terms if box is None else terms.fixed())
+        weight, tot = self.scheme.sums(terms if box is None else combiner.scaled(terms))
         if box is None:
             warnings.warn(
                 "With analytic randoms and no catalog, patches overstate the error of the smooth part of xi, "
@@ -185,7 +148,8 @@ class Counts:
         else:
             cats = list(box) if isinstance(box, (tuple, list)) else [box]
             dr, rr = _box.resampled(dd, terms, self.bins, self.scheme, cats)
-        self.resampled = weight / tot[:, None] + (rr - 2 * dr) * self.pairs, rr * self.pairs
+        shares = {"dd": weight / tot[:, None], "dr": dr * self.pairs, "rr": rr * self.pairs}
+        self.resampled = combiner.Estimator.of(shares).excess(shares), shares["rr"]
         self.sizes = self.resampled[1].sum(axis=1) * tot
 
     def cov(self, func: Callable[[Array, Array], Array], slopes: Callable[[], tuple[Array, Array]]) -> Array:
@@ -197,6 +161,6 @@ class Counts:
             return self.scheme.cov(func(*self.resampled), self.sizes)
         by_excess, by_pairs = slopes()
         cov = (by_excess * (self.shot * np.tile(np.maximum(by_bin(self.pairs), 0), 2))) @ by_excess.T
-        if self.influences:
-            cov += label_noise.joined(self.influences).cov(np.hstack([by_bin(by_excess), by_bin(by_pairs)]))
+        if self.noise:
+            cov += label_noise.joined(self.noise).cov(np.hstack([by_bin(by_excess), by_bin(by_pairs)]))
         return cov

@@ -2,13 +2,16 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._typing import Array
 from ._bins import ROUNDING, Bins
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 #: How many separations are evaluated at once.
 _BLOCK = 256
@@ -28,8 +31,11 @@ class Curve(ABC):
 
     def _inside(self, r: ArrayLike) -> Array:
         r, (lo, hi) = np.asarray(r, float), self.support
-        for stray in r[~((lo * (1 - ROUNDING) <= r) & (r <= hi * (1 + ROUNDING)))][:1]:
-            raise ValueError(f"The separation {stray:g} is outside this estimate's range, {lo:g} to {hi:g}.")
+        strays = r[~((lo * (1 - ROUNDING) <= r) & (r <= hi * (1 + ROUNDING)))]
+        if len(strays):
+            raise ValueError(
+                f"The separation {strays[0]:g} is outside this estimate's range, {lo:g} to {hi:g}."
+            )
         return np.clip(r, lo, hi)
 
     def _each(self, func: Callable[[Array], Array], r: ArrayLike) -> Array:
@@ -58,8 +64,20 @@ class Curve(ABC):
         r = np.array(r, float).ravel()
         return {"r": r, "xi": self(r), "sigma": self.sigma(r)}
 
-    def plot(self, ax: Any = None, *, power: float = 0, **style: Any) -> Any:
-        """Draw ``r**power * xi`` with its one-sigma band, and return the axes. `style` goes to the line."""
+    def plot(self, ax: "Axes | None" = None, *, power: float = 0, **style: Any) -> "Axes":
+        """Draw ``r**power * xi`` with its one-sigma band.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+        power : float
+        **style
+            For the line.
+
+        Returns
+        -------
+        matplotlib Axes
+        """
         if ax is None:
             import matplotlib.pyplot as plt
 
@@ -69,7 +87,7 @@ class Curve(ABC):
         band = r**power * (xi - sigma), r**power * (xi + sigma)
         ax.fill_between(r, *band, color=line.get_color(), alpha=0.25, linewidth=0)
         x, y = (r"\theta", r"w(\theta)") if self.units else ("r", r"\xi(r)")
-        scale = {0: "", 1: rf"{x}\,"}.get(power, rf"{x}^{{{power:g}}}\,")  # type: ignore[call-overload]
+        scale = "" if power == 0 else rf"{x}\," if power == 1 else rf"{x}^{{{power:g}}}\,"
         unit = f" [{self.units}]" if self.units else ""
         ax.set(xscale="log" if self._bins.log else "linear", xlabel=f"${x}${unit}", ylabel=f"${scale}{y}$")
         return ax

@@ -1,12 +1,13 @@
 """Estimates that smooth each count with a kernel, and then divide."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Unpack
 
 import numpy as np
+import treecorr
 
 from .._typing import Array
-from ._counts import Counts
+from ._counts import CountOptions, Counts
 from ._curve import Curve
 
 #: Each kernel of (r - center) / bandwidth, and how many bandwidths it reaches.
@@ -33,7 +34,7 @@ class KernelEstimate(Curve):
         if (widest := np.diff(self._axis(edges)).max()) * _MIN_BINS > bandwidth:
             raise ValueError(
                 f"The bins are too coarse for a bandwidth of {bandwidth:g}: the widest is {widest:.3g}"
-                f"{' in log r' * log}, and {_MIN_BINS} must fit. Count with more bins, or widen the kernel."
+                f"{' in log r' if log else ''}, and {_MIN_BINS} must fit. Count with more bins, or widen the kernel."
             )
         lo, hi = self._axis(np.array(counts.bins.span))
         if hi - lo < reach * (2 if edges[0] else 1):
@@ -78,7 +79,12 @@ class KernelEstimate(Curve):
 
 
 def smooth(
-    dd: Any, *, bandwidth: float, kernel: str = "epanechnikov", log: bool = False, **options: Any
+    dd: treecorr.NNCorrelation,
+    *,
+    bandwidth: float,
+    kernel: str = "epanechnikov",
+    log: bool = False,
+    **options: Unpack[CountOptions],
 ) -> KernelEstimate:
     r"""Smooth counts in fine bins with a kernel.
 

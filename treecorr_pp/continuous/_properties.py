@@ -1,22 +1,24 @@
 """Bases f(r) g(a) h(b) that depend on a property of each object, from weighted counts."""
 
-from collections.abc import Mapping
-from dataclasses import replace
 from itertools import product
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
+import treecorr
 from numpy.typing import ArrayLike
 
-from .._core import label_noise
-from .._core.catalog import as_extended
-from .._core.correlation import PPNNCorrelation
-from .._counting import bridge
+from .. import _bridge
+from .._adapters.base_catalog import ExtendedCatalog, input_rows
+from .._adapters.correlation import PPNNCorrelation
+from .._adapters.counted import terms_of
+from .._adapters.derived import as_extended, with_columns
+from .._core import combiner, label_noise
 from .._reading.column import as_numbers
-from .._typing import Array, Seed
+from .._typing import Array, Config, Seed
 from ._bases import Basis, evaluate
 from ._bins import Bins, by_bin, check_regular, solve
-from ._counts import Counts, normalized
+from ._counts import Counts
+from ._scheme import ErrorOptions
 from ._solve import SPARSE_RESAMPLE, BasisEstimate, Solution, tensors
 
 #: The most functions of one property. The counts grow as the fourth power of their number.
@@ -25,11 +27,33 @@ MAX_FUNCTIONS = 8
 
 def _functions_of(basis: Basis, values: Array, name: str) -> Array:
     lo, hi = getattr(basis, "support", None) or (-np.inf, np.inf)
-    for stray in values[~(np.isfinite(values) & (lo <= values) & (values <= hi))][:1]:
+    strays = values[~(np.isfinite(values) & (lo <= values) & (values <= hi))]
+    if len(strays):
         raise ValueError(
-            f"{name} holds {stray:g}. A property must be finite, and within its basis's range ({lo:g} to {hi:g})."
+            f"{name} holds {strays[0]:g}. A property must be finite, and within its basis's range ({lo:g} to {hi:g})."
         )
     return evaluate(basis, values)
+
+
+class _Objects(NamedTuple):
+    """A catalog, and the functions of its property over (objects, G)."""
+
+    cat: ExtendedCatalog
+    functions: Array
+
+    @classmethod
+    def of(cls, given: treecorr.Catalog, values: ArrayLike, basis: Basis, name: str) -> "_Objects":
+        cat, column = as_extended(given), as_numbers(values, name)
+        rows, nrows = input_rows(cat)
+        if column.shape != (nrows,):
+            raise ValueError(
+                f"{name} has shape {column.shape}, but its catalog has {nrows} rows. For a "
+                "treecorr.Catalog that dropped rows, give the values of the objects it kept."
+            )
+        used = _functions_of(basis, column[rows][cat.w != 0], name)
+        functions = np.zeros((len(rows), used.shape[1]))
+        functions[cat.w != 0] = used
+        return cls(cat, functions)
 
 
 class Property:
@@ -46,29 +70,30 @@ class Property:
     """
 
     def __init__(
-        self, cat: Any, rand: Any, *, values: ArrayLike, rand_values: ArrayLike, basis: Basis
+        self,
+        cat: treecorr.Catalog,
+        rand: treecorr.Catalog,
+        *,
+        values: ArrayLike,
+        rand_values: ArrayLike,
+        basis: Basis,
     ) -> None:
-        self.basis, self._cats, self._functions = basis, [as_extended(cat), as_extended(rand)], []
-        for catalog, column, name in zip(self._cats, (values, rand_values), ("values", "rand_values")):
-            rows, column = catalog._rows, as_numbers(column, name)
-            if column.shape != (catalog._nrows,):
-                raise ValueError(
-                    f"{name} has shape {column.shape}, but its catalog has {catalog._nrows} rows. For a "
-                    "treecorr.Catalog that dropped rows, give the values of the objects it kept."
-                )
-            used = _functions_of(basis, column[rows][catalog.w != 0], name)
-            self._functions.append(np.zeros((len(rows), used.shape[1])))
-            self._functions[-1][catalog.w != 0] = used
-        self._size = self._functions[0].shape[1]
+        data, randoms = (
+            _Objects.of(cat, values, basis, "values"),
+            _Objects.of(rand, rand_values, basis, "rand_values"),
+        )
+        self.basis, self._objects = basis, (data, randoms)
+        self._size, self._patch_count = data.functions.shape[1], data.cat.npatch
         if self._size > MAX_FUNCTIONS:
             raise ValueError(f"{self._size} functions of a property is beyond the limit of {MAX_FUNCTIONS}.")
-        if self._cats[0].npatch != self._cats[1].npatch:
+        if self._patch_count != randoms.cat.npatch:
             raise ValueError("cat and rand need the same patches. Use patch_centers=rand.patch_centers.")
-        check_regular(self._functions[1].T @ self._functions[1], "Use fewer functions of the property.")
+        check_regular(randoms.functions.T @ randoms.functions, "Use fewer functions of the property.")
 
-    def _weighted(self, which: int, functions: tuple[int, ...]) -> Any:
+    def _weighted(self, which: int, functions: tuple[int, ...]) -> ExtendedCatalog:
         """The data (0) or randoms (1), with the product of some `functions` as a factor on their pairs."""
-        return self._cats[which]._with_columns(factor=self._functions[which][:, list(functions)].prod(axis=1))
+        objects = self._objects[which]
+        return with_columns(objects.cat, factor=objects.functions[:, list(functions)].prod(axis=1))
 
 
 class PropertyEstimate:
@@ -116,18 +141,18 @@ class PropertyCounts:
     def __init__(
         self,
         first: Property,
-        config: Mapping[str, Any],
+        config: Config,
         second: Property | None = None,
         *,
         cls: type[PPNNCorrelation] = PPNNCorrelation,
     ) -> None:
         self._sides, blank = (first, second or first), cls(config)
         Bins.of(blank)
-        if second is None and sum(bridge.rpar_range(blank)) != 0:
+        if second is None and blank.min_rpar != -blank.max_rpar:
             raise ValueError("An auto-correlation needs min_rpar = -max_rpar. For signed rpar, pass second.")
-        if len({side._cats[0].npatch for side in self._sides}) > 1:
+        if len({side._patch_count for side in self._sides}) > 1:
             raise ValueError("first and second need the same patches.")
-        made: dict[Any, PPNNCorrelation] = {}
+        made: dict[tuple[object, ...], PPNNCorrelation] = {}
 
         def count(*ends: tuple[int, tuple[int, ...]]) -> PPNNCorrelation:
             """The ordered pairs between two (data or randoms, functions). An auto-correlation reuses mirrors."""
@@ -137,7 +162,7 @@ class PropertyCounts:
                 one, two = (side._weighted(*end) for side, end in zip(self._sides, key))
                 made[key].process(one, two)
                 # The shot noise needs the mean weight of a pair without its factors.
-                made[key].npairs[:] = made[key].weight / made[key]._state["meanww"]
+                made[key].npairs[:] = made[key].weight / _bridge.hidden_of(made[key]).meanww
             return made[key]
 
         self._components = list(product(*(range(side._size) for side in self._sides)))
@@ -159,13 +184,31 @@ class PropertyCounts:
         num_bootstrap: int | None = None,
         rng: Seed = 0,
     ) -> PropertyEstimate:
-        """The Landy-Szalay estimate with `basis` in separation. The options are those of `estimate`."""
-        options: dict[str, Any] = {"var_method": var_method, "cross_patch_weight": cross_patch_weight}
-        options |= {"num_bootstrap": num_bootstrap, "rng": int(np.random.default_rng(rng).integers(2**63))}
-        parts = [Counts(**counts, **options) for counts in self._excess]
+        """The Landy-Szalay estimate with `basis` in separation.
+
+        Parameters
+        ----------
+        basis, var_method, cross_patch_weight, num_bootstrap, rng
+            As for `estimate`.
+
+        Returns
+        -------
+        PropertyEstimate
+        """
+        seed = int(np.random.default_rng(rng).integers(2**63))  # Every part gets the same resamples.
+        options = ErrorOptions(
+            var_method=var_method,
+            cross_patch_weight=cross_patch_weight,
+            num_bootstrap=num_bootstrap,
+            rng=seed,
+        )
+        parts = [
+            Counts(each["dd"], rr=each["rr"], dr=each["dr"], rd=each["rd"], **options)
+            for each in self._excess
+        ]
         bins, scheme, size = parts[0].bins, parts[0].scheme, len(parts)
-        terms = {id(rr): bins.at_nodes(bridge.terms_of(rr)) for rr in self._pairs}
-        pairs = np.reshape([normalized(terms[id(rr)]) for rr in self._pairs], (size, size, -1))
+        terms = {id(rr): bins.at_nodes(terms_of(rr)) for rr in self._pairs}
+        pairs = np.reshape([combiner.normalized(terms[id(rr)]) for rr in self._pairs], (size, size, -1))
         values = bins.design(basis, np.trace(pairs))
 
         def system(pairs: Array, advice: str = "") -> Array:
@@ -185,17 +228,16 @@ class PropertyCounts:
                 )
                 excess = np.concatenate([part.resampled[0][k] @ values for part in parts])
                 rows.append(solve(system(kept, SPARSE_RESAMPLE), excess[:, None])[:, 0])
-            sizes = sum(sums[id(rr)][0].sum(axis=1) for rr in self._pairs[:: size + 1])
+            sizes = np.sum([sums[id(rr)][0].sum(axis=1) for rr in self._pairs[:: size + 1]], axis=0)
             cov = scheme.cov(np.array(rows), sizes)
         else:
-            cov = max(parts, key=lambda part: np.abs(part.pairs).sum()).shot * solve(
-                tensor, np.eye(len(tensor))
-            )
-            if parts[0].influences:
-                influence = label_noise.joined([part.influences[0] for part in parts])
+            largest = max(parts, key=lambda part: np.abs(part.pairs).sum())
+            cov = largest.shot * solve(tensor, np.eye(len(tensor)))
+            if parts[0].noise:
+                noise = label_noise.joined([part.noise[0] for part in parts])
                 by_bins = np.hstack([by_bin(block) for block in np.hsplit(by_excess, size)])
                 # What the groups count twice is not known between two weightings, so it stays in.
-                cov += replace(influence, excess=0 * influence.excess, pairs=0 * influence.pairs).cov(by_bins)
+                cov += noise.first_order().cov(by_bins)
         first, second = self._sides
         amplitudes = amplitudes.reshape(first._size, second._size, -1)
         solution = Solution(amplitudes, cov, float(np.linalg.cond(tensor)), scheme.method)

@@ -2,18 +2,26 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
+import treecorr
 
-from .._core.analysis import BEST_WEIGHTS
-from .._counting.resampling import PatchMatrix, Resample, check_scheme, resample
-from .._counting.terms import WEIGHT, Terms
+from .._core import combiner
+from .._core.resampling import BEST_WEIGHTS, Resample, check_scheme, covariance, resample
+from .._core.terms import Terms
 from .._typing import Array, Seed
 
 _METHODS = ("shot", "jackknife", "sample", "bootstrap", "marked_bootstrap")
-#: How many resamples share one matrix product.
-_BLOCK = 128
+
+
+class ErrorOptions(TypedDict, total=False):
+    """The arguments of `estimate` that choose its covariance."""
+
+    var_method: str | None
+    cross_patch_weight: str | None
+    num_bootstrap: int | None
+    rng: Seed
 
 
 @dataclass(frozen=True)
@@ -27,7 +35,7 @@ class Scheme:
     @classmethod
     def of(
         cls,
-        dd: Any,
+        dd: treecorr.NNCorrelation,
         terms: Terms,
         partners: Iterable[Terms] = (),
         *,
@@ -54,7 +62,7 @@ class Scheme:
         weight = cross_patch_weight or default_weight or BEST_WEIGHTS.get(method, "simple")
         check_scheme(method, weight)
         npatch = max(terms.shape)
-        chosen: Iterable[Any] = range(npatch)
+        chosen: Iterable[Array | int] = range(npatch)
         if "bootstrap" in method:
             chosen = np.random.default_rng(rng).choice(npatch, (num_bootstrap or dd.num_bootstrap, npatch))
         visited = np.any([t.visited for t in (terms, *partners) if t.shape == terms.shape], axis=0)
@@ -62,30 +70,14 @@ class Scheme:
 
     def sums(self, terms: Terms) -> tuple[Array, Array]:
         """A count in every resample, as (resamples, nodes), and its totals."""
-        if not terms.patched:
-            (weight,), tot = terms.sums(nsums=1)
-            return np.tile(weight, (len(self.resamples), 1)), np.full(len(self.resamples), tot)
-        matrices = {name: PatchMatrix(total) for name, total in terms.totals.items()}
-        weights, totals = [], []
-        for start in range(0, len(self.resamples), _BLOCK):
-            block = self.resamples[start : start + _BLOCK]
-            times = np.array([one.of_pairs(terms.pairs, terms.shape) for one in block])
-            scales = [terms.scales(one) for one in block]
-            parts = [
-                np.c_[[s[name] for s in scales]] * (times @ c[WEIGHT]) for name, c in terms.counts.items()
-            ]
-            weights.append(np.sum(parts, axis=0))
-            totals += [sum(s[k] * m.total(one) for k, m in matrices.items()) for s, one in zip(scales, block)]
-        if min(totals) <= 0:
+        weights, totals = combiner.in_resamples(terms, self.resamples)
+        if totals.min() <= 0:
             raise ValueError(
                 f"Some {self.method} resamples hold no objects, or no true ones. Use fewer patches, "
                 "or var_method='jackknife'."
             )
-        return np.vstack(weights), np.array(totals)
+        return weights, totals
 
     def cov(self, values: Array, sizes: Array) -> Array:
         """The covariance from `values` in each resample. "sample" weights them by their `sizes`."""
-        n, deviations = len(values), values - values.mean(axis=0)
-        if self.method == "sample":
-            deviations = deviations * np.sqrt(sizes / sizes.sum())[:, None]
-        return deviations.T @ deviations * (1 - 1 / n if self.method == "jackknife" else 1 / (n - 1))
+        return covariance(self.method, values, sizes)

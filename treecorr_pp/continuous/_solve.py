@@ -1,14 +1,17 @@
 """The amplitudes of a basis, from fine counts."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+import treecorr
 
 from .._typing import Array, Seed
 from ._bases import Basis, evaluate
 from ._bins import Bins, check_regular, solve
+from ._box import Box
 from ._counts import Counts
 from ._curve import Curve
+from ._scheme import ErrorOptions
 
 SPARSE_RESAMPLE = "That is so in a resample only: use fewer functions or patches, or var_method='shot'."
 
@@ -78,14 +81,14 @@ def project(counts: Counts, basis: Basis) -> Solution:
 
 
 def estimate(
-    dd: Any,
+    dd: treecorr.NNCorrelation,
     *,
-    rr: Any = None,
-    dr: Any = None,
-    rd: Any = None,
+    rr: treecorr.NNCorrelation | None = None,
+    dr: treecorr.NNCorrelation | None = None,
+    rd: treecorr.NNCorrelation | None = None,
     basis: Basis,
     estimator: str | None = None,
-    box: Any = None,
+    box: Box | None = None,
     var_method: str | None = None,
     cross_patch_weight: str | None = None,
     num_bootstrap: int | None = None,
@@ -118,7 +121,8 @@ def estimate(
 
     .. math:: T_{RR}\, a = v_{DD} - v_{DR} - v_{RD} + v_{RR}.
     """
-    options: dict[str, Any] = {"var_method": var_method, "cross_patch_weight": cross_patch_weight}
-    options |= {"num_bootstrap": num_bootstrap, "rng": rng}
+    options = ErrorOptions(
+        var_method=var_method, cross_patch_weight=cross_patch_weight, num_bootstrap=num_bootstrap, rng=rng
+    )
     counts = Counts(dd, rr=rr, dr=dr, rd=rd, estimator=estimator, box=box, **options)
     return BasisEstimate(counts.bins, basis, project(counts, basis))

@@ -1,0 +1,14 @@
+"""Small footprints and bins for the tests of whole measurements."""
+
+import healpy as hp
+import numpy as np
+
+import treecorr_pp as tpp
+
+SKY = {"min_sep": 5, "max_sep": 60, "nbins": 4, "sep_units": "arcmin"}
+UNITS = {"ra_units": "deg", "dec_units": "deg"}
+
+
+def disc(radius):
+    pixels = hp.query_disc(128, hp.ang2vec(0, -20, lonlat=True), np.radians(radius))
+    return tpp.Footprint(np.ones(len(pixels)), pixels=pixels, nside=128)

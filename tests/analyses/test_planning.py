@@ -1,0 +1,27 @@
+import numpy as np
+import pytest
+from direct import BINS, Sample, landy_szalay
+
+import treecorr_pp as tpp
+
+
+def test_the_plan_forecasts_the_scatter_of_a_larger_sample():
+    s, draws = Sample(11, n=600, nrand=200), 200
+    s.xy[s.truth_all == 1] **= 1.5
+    s.noisy = np.where(
+        s.rng.random(600) < 0.8, np.maximum(s.noisy, s.truth_all), s.noisy
+    )  # few targets are missed
+    pilots = [s.catalog(truth=s.labels(s.rng.choice(600, 120, replace=False))) for _ in range(12)]
+    plans = [tpp.plan(pilot, s.randoms(), BINS, sizes=[250, 400]) for pilot in pilots]
+    xi = [
+        landy_szalay(s.xy, s.rand, s.w, s.noisy, s.labels(s.rng.choice(600, 250, replace=False)))
+        for _ in range(draws)
+    ]
+    forecasts, squares = np.array([plan.simple[0] ** 2 for plan in plans]), (xi - np.mean(xi, axis=0)) ** 2
+    error = np.hypot(*(x.std(axis=0) / np.sqrt(len(x)) for x in (squares, forecasts)))
+    assert (np.abs(forecasts.mean(axis=0) - squares.mean(axis=0)) < 3.5 * error).all()
+    for plan in plans:
+        assert list(plan.split.sum(axis=1)) == [250, 400]
+        assert (np.mean((plan.best / plan.simple) ** 2, axis=1) <= 1.001).all()
+    with pytest.raises(ValueError, match="sizes must be"):
+        tpp.plan(pilots[0], s.randoms(), BINS, sizes=[5000])

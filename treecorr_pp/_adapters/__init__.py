@@ -1,0 +1,1 @@
+"""`PPCatalog` and `PPNNCorrelation`, which give the core TreeCorr's interface."""

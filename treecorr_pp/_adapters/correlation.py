@@ -1,0 +1,498 @@
+"""The corrected pair count."""
+
+import logging
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, ClassVar, Self, TypeAlias, TypeVar
+
+import numpy as np
+import treecorr
+from treecorr.catalog import calculateMeanW
+
+from .. import _bridge, _pickles
+from .._core import combiner
+from .._core.designs import PLAIN, WEIGHTED
+from .._core.terms import Terms
+from .._counting import loop
+from .._counting.counter import Counter
+from .._counting.parallel import gather, on_each, on_root, root_first
+from .._counting.patch import Job, PatchList
+from .._counting.trees import TreeCounter
+from .._io.sections import output_type
+from .._limits import check_bin_limit, check_patch_limit
+from .._typing import Array, Communicator, Config, PathLike, Record
+from . import checks, pickling, records, storage
+from .base_catalog import ExtendedCatalog, design_of, sample_of
+from .counted import (
+    CountedCorrelation,
+    has_terms,
+    is_corrected,
+    is_finalized,
+    noise_of,
+    settings_of,
+    terms_of,
+)
+from .results import sums_of
+
+C = TypeVar("C", bound="PPNNCorrelation")
+Catalogs: TypeAlias = treecorr.Catalog | list[treecorr.Catalog]
+
+
+def _numbered(cats: list[treecorr.Catalog], centers: Array | None = None) -> PatchList:
+    """Number a list of catalogs as TreeCorr does."""
+    numbers = [k if (number := _bridge.patch_number(cat)) is None else number for k, cat in enumerate(cats)]
+    npatch = max(cats[0].npatch if cats[0].npatch != 1 else len(cats), max(numbers) + 1)
+    check_patch_limit(npatch)
+    order = np.argsort(numbers, kind="stable")
+    return PatchList([cats[k] for k in order], sorted(numbers), int(npatch), sample_of, centers)
+
+
+def patches_of(cat: Catalogs, low_mem: bool = False, comm: Communicator | None = None) -> PatchList:
+    """The patches of a catalog, or a list of catalogs, as one side of a count."""
+    if isinstance(cat, list):
+        return _numbered(cat)
+
+    def split() -> list[treecorr.Catalog]:
+        check_patch_limit(_bridge.known_npatch(cat) or 1)
+        return cat.get_patches(low_mem=low_mem)
+
+    # Rank 0 writes any patch files before the others look for them.
+    patches = root_first(comm, split) if cat.save_patch_dir else on_each(comm, split)
+    centers = _bridge.given_centers(cat)
+    if not all(np.array_equal(np.array(centers), np.array(other)) for other in gather(comm, lambda: centers)):
+        raise ValueError(
+            "The MPI ranks have different patches. Give them the same patch_centers, not npatch."
+        )
+    return _numbered(patches, centers)
+
+
+class PPNNCorrelation(CountedCorrelation):
+    r"""A ``treecorr.NNCorrelation`` that corrects the counts of a `PPCatalog` with its true labels.
+
+    It has all the arguments, methods and attributes of its parent, and gives the same numbers on plain
+    catalogs. With labels, ``weight`` and ``tot`` are unbiased estimates of those of the true sample.
+
+    Parameters
+    ----------
+    config : dict, optional
+        Options for the correlation. Unrelated keys are skipped.
+    normalization : {"treecorr", "distinct"}
+        Whether ``tot`` includes each object paired with itself, as in TreeCorr (the default), or not.
+    logger : logging.Logger, optional
+    **kwargs
+        TreeCorr's options.
+
+    Notes
+    -----
+    With :math:`u = w\tilde Y`, :math:`v = w(Y - \tilde Y)` on the m labeled of n objects, and
+    :math:`[x, y]` a sum over ordered pairs in a bin,
+
+    .. math:: DD = \tfrac12([u,u] + 2a[v,u] + b[v,v]), \qquad DR = [u,R] + a[v,R],
+
+    where :math:`a = n/m` and :math:`b = n(n-1)/(m(m-1))` for a simple random sample.
+    """
+
+    #: The keys of a config that this class adds to TreeCorr's.
+    own_keys: ClassVar[tuple[str, ...]] = ("normalization",)
+    #: Options for tqdm, to show the progress of counts; and the digits that the user asked for.
+    _progress: Config | None = None
+    _precision: int | None = None
+
+    def __init__(
+        self,
+        config: Config | None = None,
+        *,
+        normalization: str | None = None,
+        logger: logging.Logger | None = None,
+        **kwargs: Any,
+    ) -> None:
+        settings = {**(config or {}), **kwargs}
+        self.normalization = checks.check_normalization(
+            normalization or settings.get("normalization") or "treecorr"
+        )
+        check_bin_limit(settings)
+        self._precision = settings.get("precision")
+        try:
+            super().__init__(config, logger=logger, **kwargs)
+        except ZeroDivisionError:
+            raise ZeroDivisionError(
+                "nbins and bin_size must be positive, and so must min_sep for Log bins."
+            ) from None
+
+    def __repr__(self) -> str:
+        if not is_corrected(self) and self.normalization == "treecorr":
+            return super().__repr__()
+        return f"{type(self).__name__}({', '.join(f'{k}={v!r}' for k, v in settings_of(self).items())})"
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, treecorr.NNCorrelation) and treecorr.NNCorrelation.__eq__(
+            _bridge.plain_copy(self), other
+        )
+
+    # Counting
+
+    def _counter(self, engine: _bridge.Engine, job: Job) -> Counter:
+        """The counter for a job. A subclass overrides this to count another kind of pair weight."""
+        if all(summaries[0].design.kind == WEIGHTED for summaries in job.summaries):
+            raise ValueError(
+                "Pairs of objects with bits need PIPNNCorrelation. For a product of individual weights, "
+                "give it weighting='iip'."
+            )
+        return TreeCounter(engine)
+
+    def _count(self, job: Job, metric: str | None, num_threads: int | None, corr_only: bool) -> Terms:
+        coords = on_each(job.comm, lambda: [side.cats[0].coords for side in job.sides])
+        self.logger.info("Starting process NN %s-correlations", "auto" if job.is_auto else "cross")
+        engine = _bridge.Engine(self, *coords, metric=metric, num_threads=num_threads, corr_only=corr_only)
+        counter = self._counter(engine, job)
+        _bridge.set_hidden(self, corr_only=counter.engine.corr_only)
+        return loop.count(counter, job, self.normalization, self._progress)
+
+    def process(
+        self,
+        cat1: Catalogs,
+        cat2: Catalogs | None = None,
+        metric: str | None = None,
+        num_threads: int | None = None,
+        comm: Communicator | None = None,
+        low_mem: bool = False,
+        initialize: bool = True,
+        finalize: bool = True,
+        patch_method: str = "global",
+        corr_only: bool = False,
+    ) -> None:
+        """Count pairs, as ``treecorr.NNCorrelation.process`` does.
+
+        Parameters
+        ----------
+        cat1, cat2 : catalog or list of catalogs
+            Without `cat2`, the pairs within `cat1`.
+        comm : mpi4py communicator, optional
+            Shares the work. Every rank gets the result.
+        metric, num_threads, low_mem, initialize, finalize, patch_method, corr_only
+            As in TreeCorr.
+        """
+        if patch_method not in ("local", "global"):
+            raise ValueError(f"Invalid patch_method {patch_method}")
+        if initialize:
+            self.clear()
+        self._take_edits()
+        sides = [patches_of(cat, low_mem, comm) for cat in (cat1, cat2) if cat is not None]
+        if patch_method == "global" or all(side.npatch == 1 for side in sides):
+            self._add(self._count(Job(sides, comm, low_mem), metric, num_threads, corr_only))
+        elif self._is_like_treecorr and not any(isinstance(side.cats[0], ExtendedCatalog) for side in sides):
+            self._process_with_treecorr(Job(sides, comm, low_mem), metric, num_threads, corr_only)
+        else:
+            job = Job([sides[0], sides[-1]], comm, low_mem)
+            self._add(self._count(job, metric, num_threads, corr_only).localized())
+        if finalize:
+            self.finalize()
+
+    def _process_with_treecorr(
+        self, job: Job, metric: str | None, num_threads: int | None, corr_only: bool
+    ) -> None:
+        """TreeCorr's own local method builds other trees than ours, so with slop only it gives its numbers."""
+        plain, cats = _bridge.plain_copy(self), [side.cats for side in job.sides]
+        plain.clear()
+        options = {"metric": metric, "num_threads": num_threads, "comm": job.comm, "low_mem": job.low_mem}
+        plain.process(*cats, patch_method="local", finalize=False, corr_only=corr_only, **options)
+        self += on_root(job.comm, lambda: plain)
+        if corr_only:
+            means = [calculateMeanW(each, low_mem=job.low_mem) for each in cats]
+            _bridge.set_hidden(self, corr_only=True, meanww=means[0] * means[-1])
+
+    def _process_whole(
+        self, cats: list[treecorr.Catalog], metric: str | None, num_threads: int | None, corr_only: bool
+    ) -> None:
+        # Labeled catalogs go through their patches, so that all counts group their labels alike.
+        sides = [
+            patches_of(cat)
+            if design_of(cat).kind != PLAIN and _bridge.patch_number(cat) is None
+            else PatchList([cat], [0], 1, sample_of)
+            for cat in cats
+        ]
+        self._add(self._count(Job(sides, None, False), metric, num_threads, corr_only).without_patches())
+
+    def process_auto(
+        self,
+        cat: treecorr.Catalog,
+        *,
+        metric: str | None = None,
+        num_threads: int | None = None,
+        corr_only: bool = False,
+    ) -> None:
+        """Add the pairs within a catalog. Call `finalize` after the last.
+
+        Parameters
+        ----------
+        cat, metric, num_threads, corr_only
+            As in TreeCorr.
+        """
+        self._process_whole([cat], metric, num_threads, corr_only)
+
+    def process_cross(
+        self,
+        cat1: treecorr.Catalog,
+        cat2: treecorr.Catalog,
+        *,
+        metric: str | None = None,
+        num_threads: int | None = None,
+        corr_only: bool = False,
+    ) -> None:
+        """Add the pairs between two catalogs. Call `finalize` after the last.
+
+        Parameters
+        ----------
+        cat1, cat2, metric, num_threads, corr_only
+            As in TreeCorr.
+        """
+        self._process_whole([cat1, cat2], metric, num_threads, corr_only)
+
+    def finalize(self) -> None:
+        """Turn the summed separations into means."""
+        if is_corrected(self):
+            checks.check_sample(terms_of(self))
+            self._show()
+        else:
+            self._sums_to_means()
+        self._is_finalized = True
+        checks.report_lost_pairs(self)
+
+    def __iadd__(self, other: treecorr.NNCorrelation) -> Self:
+        """Add another count. Labels are pooled into one sample, unless a count was already finalized."""
+        self._check_addable(other)
+        if not (other.tot or other.nonzero or has_terms(other)):
+            return self
+        self._take_edits()
+        terms = terms_of(other.copy())
+        keeps_its_scaling = terms.corrected and (is_finalized(self) or is_finalized(other))
+        if keeps_its_scaling:
+            checks.check_same_bins(self, other, "The counts to be added")
+            terms = combiner.scaled(terms)
+            self._set_terms(self._terms and combiner.scaled(self._terms))
+        self._add(terms, sums_of(other), other.tot)
+        if keeps_its_scaling:
+            self.finalize()
+        return self
+
+    # Estimating
+
+    def _check_partners(self, partners: Mapping[str, treecorr.NNCorrelation]) -> None:
+        """Refuse an "rr", "dr" or "rd" that does not go with this DD."""
+        checks.check_estimate(self, partners)
+
+    def calculateXi(
+        self,
+        *,
+        rr: treecorr.NNCorrelation,
+        dr: treecorr.NNCorrelation | None = None,
+        rd: treecorr.NNCorrelation | None = None,
+    ) -> tuple[Array, Array]:
+        """Estimate the correlation function, as TreeCorr does.
+
+        Parameters
+        ----------
+        rr : NNCorrelation
+            Ours or TreeCorr's.
+        dr, rd : PPNNCorrelation, optional
+            Counted by this class, from the same catalogs as DD.
+
+        Returns
+        -------
+        xi, varxi : ndarray
+            The variance is by ``var_method``, and always includes the label noise.
+        """
+        partners = {name: count for name, count in (("rr", rr), ("dr", dr), ("rd", rd)) if count is not None}
+        self._take_edits()
+        self._check_partners(partners)
+        for name, count in partners.items():
+            if count.tot == 0:
+                raise ValueError(f"{name} has tot=0.")
+        if is_corrected(self):  # a script may go on to reuse its DR for another catalog
+            partners = {name: count.copy() for name, count in partners.items()}
+        self._estimate(partners)
+        if self._terms is not None and self._terms.patched:
+            checks.check_patch_numbers(self, partners)
+            self._visit_patches_of(partners)
+        _bridge.set_hidden(self, cov=self.estimate_cov(self.var_method))
+        self.varxi = self.cov_diag
+        return self.xi, self.varxi
+
+    def _visit_patches_of(self, partners: Mapping[str, treecorr.NNCorrelation]) -> None:
+        """As in TreeCorr, DD takes on every pair of patches that its partners hold, with no pairs of its own."""
+        terms = terms_of(self)
+        visited = terms.visited.copy()
+        for name, count in partners.items():
+            random_sides = {
+                "rr": (count.npatch1, count.npatch2),
+                "dr": (count.npatch2,),
+                "rd": (count.npatch1,),
+            }
+            if 1 not in random_sides[name]:
+                visited |= _bridge.visited(count)
+        if not np.array_equal(visited, terms.visited):
+            self._terms, self._results = replace(terms, visited=visited), None
+
+    def label_cov(self) -> Array:
+        """The covariance of `xi` that is due to which objects were labeled.
+
+        It is part of `cov` for every ``var_method``, so do not add it again.
+
+        Returns
+        -------
+        ndarray
+            Over (bins, bins); zero without labels.
+        """
+        return noise_of(self).cov()
+
+    @property
+    def cov(self) -> Array:
+        """The covariance of `xi` by ``var_method``, label noise included."""
+        cov = super().cov
+        if self.var_method == "shot" and is_corrected(self) and _bridge.partners_of(self):
+            between_bins = self.label_cov()
+            cov = cov + between_bins - np.diag(between_bins.diagonal())
+        return cov
+
+    # Files and pickles
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return _pickles.reduced(self)
+
+    def __getstate__(self) -> Record:
+        self._take_edits()
+        return pickling.state_of(self, self._precision)
+
+    def __setstate__(self, state: Record) -> None:
+        pickling.restore(self, state)
+
+    @property
+    def _is_like_treecorr(self) -> bool:
+        """Whether TreeCorr has this normalization and these bins."""
+        return self.normalization == "treecorr" and self.weight.ndim == (2 if self.bin_type == "TwoD" else 1)
+
+    def write(
+        self,
+        file_name: PathLike,
+        *,
+        rr: treecorr.NNCorrelation | None = None,
+        dr: treecorr.NNCorrelation | None = None,
+        rd: treecorr.NNCorrelation | None = None,
+        file_type: str | None = None,
+        precision: int | None = None,
+        write_patch_results: bool | None = None,
+        write_cov: bool = False,
+    ) -> None:
+        """Write TreeCorr's table, whole or not at all, as FITS, HDF5 or text.
+
+        A corrected count also keeps every term, its covariance, and the counts given to `calculateXi`.
+        A plain one is written just as TreeCorr does.
+
+        Parameters
+        ----------
+        file_name, rr, dr, rd, file_type, precision, write_cov
+            As in TreeCorr.
+        write_patch_results : bool, optional
+            Whether to keep the patches. By default a corrected count does, and a plain one does not.
+        """
+        self._take_edits()
+        if is_corrected(self) or not self._is_like_treecorr:
+            self._write_terms(
+                file_name,
+                file_type,
+                precision,
+                {"rr": rr, "dr": dr, "rd": rd},
+                write_patch_results is not False,
+            )
+        else:
+            options = {
+                "precision": precision,
+                "write_patch_results": bool(write_patch_results),
+                "write_cov": write_cov,
+            }
+            storage.write_plain(self, file_name, file_type, {"rr": rr, "dr": dr, "rd": rd} | options)
+
+    def _write_terms(
+        self,
+        path: PathLike,
+        file_type: str | None,
+        precision: int | None,
+        partners: Mapping[str, treecorr.NNCorrelation | None],
+        patches: bool = True,
+        columns: Mapping[str, Array] | None = None,
+        notes: Record | None = None,
+    ) -> None:
+        output_type(path, file_type)
+        self.logger.info("Writing NN correlations to %s", path)
+        table, header = self._main_table(*map(partners.get, _bridge.PARTNERS))
+        if precision is None:
+            precision = 10 if self._precision is None else int(self._precision)
+        payload = records.describe(self, patches) | {"class": type(self).__name__, "notes": notes}
+        storage.write(path, file_type, precision, table, header, payload, columns or {})
+
+    def read(self, file_name: PathLike, *, file_type: str | None = None) -> None:
+        """Take the counts from a file of ours or of TreeCorr's, which must have this binning.
+
+        Parameters
+        ----------
+        file_name, file_type
+            As in TreeCorr.
+        """
+        self.logger.info("Reading NN correlations from %s", file_name)
+        storage.read(file_name, file_type).into(self)
+
+    @classmethod
+    def from_file(
+        cls,
+        file_name: PathLike,
+        *,
+        file_type: str | None = None,
+        logger: logging.Logger | None = None,
+        rng: np.random.Generator | None = None,
+    ) -> Self:
+        """Make a correlation from a file of ours or of TreeCorr's.
+
+        Parameters
+        ----------
+        file_name, file_type, logger, rng
+            As in TreeCorr.
+        """
+        if logger:
+            logger.info("Building NNCorrelation from %s", file_name)
+        return storage.read(file_name, file_type).as_new(cls, logger=logger, rng=rng)
+
+
+def from_terms(like: C, terms: Terms) -> C:
+    """A finalized correlation with the settings of another, and these terms."""
+    corr = like.copy()
+    corr.clear()
+    _bridge.set_partners(corr, {})
+    _bridge.set_hidden(corr, rr_weight=None)
+    corr._add(terms)
+    corr.finalize()
+    return corr
+
+
+def check_partners(dd: treecorr.NNCorrelation, partners: Mapping[str, treecorr.NNCorrelation]) -> None:
+    """Make the checks of ``calculateXi`` for any DD."""
+    if isinstance(dd, PPNNCorrelation):
+        dd._check_partners(partners)
+    else:
+        checks.check_estimate(dd, partners)
+
+
+def show_progress(corr: PPNNCorrelation, options: Config) -> None:
+    """Have later counts show a bar, with these `options` for tqdm."""
+    corr._progress = options
+
+
+def write_with_terms(
+    corr: PPNNCorrelation,
+    path: PathLike,
+    file_type: str | None = None,
+    precision: int | None = None,
+    columns: Mapping[str, Array] | None = None,
+    notes: Record | None = None,
+) -> None:
+    """Write our own format, even for a plain count. `columns` join the main table, and `notes` the rest."""
+    corr._write_terms(path, file_type, precision, {}, True, columns, notes)

@@ -1,0 +1,100 @@
+"""A correlation as plain data, which files and pickles hold. docs/files.md describes it."""
+
+from dataclasses import asdict
+from typing import TypeVar
+
+import numpy as np
+import treecorr
+from numpy.lib.recfunctions import structured_to_unstructured, unstructured_to_structured
+
+from .. import _bridge
+from .._core.terms import COMMON, GROUP, LINK, PIECE, Influences, Side, Terms
+from .._typing import Array, Record
+from . import counted
+from .counted import CountedCorrelation
+
+C = TypeVar("C", bound=CountedCorrelation)
+
+#: Version 1 lacks the tables "common" and "links".
+VERSION = 2
+ATTRIBUTES = (*_bridge.SUMS, "tot", "coords", "metric", "xi", "varxi")
+
+
+def describe_terms(terms: Terms) -> Record:
+    return {
+        "normalization": terms.normalization,
+        "sides": [
+            {"kind": side.kind, "pieces": structured_to_unstructured(side.pieces)} for side in terms.sides
+        ],
+        "patched": terms.patched,
+        "visited": terms.visited,
+        "pairs": terms.pairs,
+        "counts": terms.counts,
+        "totals": terms.totals,
+        "groups": structured_to_unstructured(terms.influences.groups),
+        "influence": terms.influences.sums,
+        "pair_variance": terms.influences.pair_variance,
+        "links": structured_to_unstructured(terms.influences.links),
+        "common": structured_to_unstructured(terms.common),
+        "notes": terms.notes,
+    }
+
+
+def _table(rows: Array | None, dtype: np.dtype[np.void]) -> Array:
+    if rows is None or not len(rows):
+        return np.zeros(0, dtype)
+    return rows if rows.dtype == dtype else unstructured_to_structured(rows, dtype)
+
+
+def restore_terms(saved: Record) -> Terms:
+    first, second = (Side(side["kind"], _table(side["pieces"], PIECE)) for side in saved["sides"])
+    groups, links = _table(saved["groups"], GROUP), _table(saved.get("links"), LINK)
+    return Terms(
+        normalization=saved["normalization"],
+        sides=(first, second),
+        patched=saved["patched"],
+        visited=saved["visited"] > 0,
+        pairs=saved["pairs"].astype(int),
+        counts=saved["counts"],
+        totals=saved["totals"],
+        influences=Influences(groups, saved["influence"], saved["pair_variance"], links),
+        common=_table(saved.get("common"), COMMON),
+        notes=saved["notes"],
+    )
+
+
+def describe(corr: treecorr.NNCorrelation, patches: bool = True, partners: bool = True) -> Record:
+    """Everything of a count, and of the counts that ``calculateXi`` was given unless not `partners`."""
+    corr = counted.adopted(corr)
+    terms = counted.terms_of(corr)
+    return {
+        "settings": counted.settings_of(corr),
+        "attributes": {name: getattr(corr, name) for name in ATTRIBUTES if hasattr(corr, name)},
+        "finalized": counted.is_finalized(corr),
+        "state": asdict(_bridge.hidden_of(corr)),
+        "terms": describe_terms(terms if patches else terms.without_patches()),
+        "partners": {
+            name: describe(count, patches, partners=False)
+            for name, count in _bridge.partners_of(corr).items()
+            if partners
+        },
+    }
+
+
+def settings_in(saved: Record) -> Record:
+    """The arguments for an empty correlation with the bins of a record."""
+    return dict(saved["settings"])
+
+
+def restore(corr: C, saved: Record) -> C:
+    """Fill a correlation that has the same bins."""
+    corr.clear()
+    counted.restore(corr, saved["terms"] and restore_terms(saved["terms"]), saved["finalized"])
+    for name in saved["attributes"].keys() & set(ATTRIBUTES):
+        setattr(corr, name, saved["attributes"][name])
+    _bridge.set_hidden(corr, **saved["state"])
+    partners = {
+        name: restore(type(corr)(**settings_in(each)), each) for name, each in saved["partners"].items()
+    }
+    _bridge.set_partners(corr, partners)
+    return corr

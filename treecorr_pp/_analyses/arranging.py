@@ -1,0 +1,139 @@
+"""Giving data and randoms one footprint and one set of patches."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+import treecorr
+
+from .. import _bridge
+from .._adapters.base_catalog import ExtendedCatalog, contents_of, was_given
+from .._adapters.catalog import default_nrandoms, draw_randoms
+from .._adapters.derived import as_extended, thinned, with_patches
+from .._counting.parallel import on_each, on_root
+from .._footprint import Footprint
+from .._limits import check_patch_limit
+from .._typing import Array
+from .options import Options
+
+Randoms: TypeAlias = treecorr.Catalog | Footprint
+
+#: k-means settles long before it has seen all the randoms.
+_POINTS_PER_PATCH = 1000
+
+
+@dataclass(frozen=True, eq=False)
+class Arranged:
+    """The catalogs of a measurement, cut to any footprint and on the same patches."""
+
+    data: list[ExtendedCatalog]
+    #: One catalog, or one for each side of a cross-correlation: for DR, and for RR.
+    randoms: list[ExtendedCatalog]
+    rr_randoms: list[ExtendedCatalog]
+    footprint: Footprint | None
+
+
+def _kmeans(rand: ExtendedCatalog, npatch: int, options: Options, rng: np.random.Generator) -> Array:
+    """New centers, over the part of `rand` inside any footprint."""
+    if options["footprint"] is not None:
+        rand = with_patches(thinned(rand, 10**6), None, options["footprint"])
+    thin = thinned(rand, _POINTS_PER_PATCH * npatch)
+    if npatch > thin.nobj:
+        raise ValueError(f"npatch={npatch} is more than the {thin.nobj} randoms; use fewer patches.")
+    coords = "spherical" if thin.ra is not None else thin.coords
+    field = treecorr.NField(thin, max_top=npatch.bit_length() - 1, coords=coords, rng=rng)
+    centers = field.run_kmeans(npatch, init=options["kmeans_init"], alt=options["kmeans_alt"], rng=rng)[1]
+    # Rounding hides the order in which threads added, so that a rerun finds its stored counts.
+    centers = centers.astype(np.float32).astype(float)
+    return centers if thin.ra is None else centers / np.linalg.norm(centers, axis=1, keepdims=True)
+
+
+def _shared_centers(
+    cats: Sequence[ExtendedCatalog], rand: ExtendedCatalog, options: Options, rng: np.random.Generator
+) -> Array | None:
+    """The patch centers for all of `cats`: those given, those they have, or new ones over `rand`.
+
+    None if there are no patches, or every catalog numbers its own.
+    """
+    npatch, centers = options["npatch"], options["patch_centers"]
+    if npatch is not None and (npatch != int(npatch) or npatch < 1):
+        raise ValueError(f"npatch must be a whole number of at least 1, not {npatch}.")
+    check_patch_limit(npatch or 1)
+    if centers is not None and not isinstance(centers, np.ndarray):
+        centers = rand.read_patch_centers(str(centers))
+    patched = [cat for cat in cats if _bridge.known_npatch(cat) != 1]
+    for cat in patched:
+        if _bridge.given_centers(cat) is None and not was_given(cat, "patch"):
+            cat.load()  # runs its k-means
+    found = [np.asarray(each) for each in (centers, *map(_bridge.given_centers, patched)) if each is not None]
+    numbered = sum(_bridge.given_centers(cat) is None for cat in patched)
+    if numbered and numbered < len(cats) and (len(patched) < len(cats) or centers is not None):
+        raise ValueError(
+            "One catalog has patch numbers that cannot be passed on to the others. "
+            "Give patch numbers to data and randoms alike, or use npatch or patch_centers in their place."
+        )
+    if any(
+        each.shape != found[0].shape or not np.allclose(each, found[0], rtol=0, atol=1e-9) for each in found
+    ):
+        raise ValueError(
+            "Data and randoms have different patch centers. Give patches to one of them, or to neither."
+        )
+    if not found and not numbered:
+        return _kmeans(rand, int(npatch), options, rng) if npatch and npatch > 1 else None
+    defined = len(found[0]) if found else patched[0].npatch
+    if npatch is not None and npatch != defined:
+        raise ValueError(f"npatch={npatch}, but {defined} patches are already defined. Leave npatch out.")
+    if numbered and centers is not None:
+        raise ValueError("The catalogs have patch numbers, so leave patch_centers out.")
+    return None if numbered else found[0]
+
+
+def _checked_footprint(
+    cats: Sequence[treecorr.Catalog], randoms: Sequence[Randoms], options: Options
+) -> Footprint | None:
+    """The one footprint, if any, once the catalogs and randoms are known to go with the options."""
+    for cat in cats:
+        if not isinstance(cat, treecorr.Catalog):
+            raise TypeError(f"Expected a catalog, not {type(cat).__name__}.")
+    for each in randoms:
+        if not isinstance(each, Randoms):
+            raise TypeError(f"Expected a catalog or a Footprint, not {type(each).__name__}.")
+    drawn_from = [each for each in randoms if isinstance(each, Footprint)]
+    footprints = drawn_from if options["footprint"] is None else [options["footprint"], *drawn_from]
+    if any(each is not footprints[0] or not isinstance(each, Footprint) for each in footprints):
+        raise ValueError("footprint must be a Footprint, and the only one.")
+    if not drawn_from and (options["nrandoms"] or np.isscalar(options["rr_randoms"])):
+        raise ValueError("A number of randoms (nrandoms, rr_randoms) needs a Footprint to draw them from.")
+    if options["rr_randoms"] is not None and len(randoms) > 1:
+        raise ValueError("rr_randoms needs one set of randoms for both catalogs.")
+    return footprints[0] if footprints else None
+
+
+def arrange(
+    cats: Sequence[treecorr.Catalog], randoms: Sequence[Randoms], options: Options, rng: np.random.Generator
+) -> Arranged:
+    footprint, comm = _checked_footprint(cats, randoms, options), options["comm"]
+    data = [as_extended(cat) for cat in cats]
+    size = options["nrandoms"]
+    if size is None:
+        size = default_nrandoms(contents_of(data[0], load=False).source.nrows)
+    # Each set of randoms is a catalog, or the number to draw.
+    wanted = [size if isinstance(each, Footprint) else each for each in randoms]
+    if options["rr_randoms"] is not None:
+        wanted.append(options["rr_randoms"])
+    rands: list[ExtendedCatalog] = []
+    for each in wanted:
+        if isinstance(each, treecorr.Catalog):
+            rands.append(as_extended(each))
+        else:
+            assert footprint is not None
+            rands.append(draw_randoms(footprint, each, rng))
+    if any(was_given(rand, "noisy") for rand in rands):
+        raise ValueError("The randoms have labels. Pass the data first, and the randoms second.")
+
+    centers = on_root(comm, lambda: _shared_centers([*data, *rands], rands[0], options, rng))
+    cuts = [footprint if isinstance(each, treecorr.Catalog) else None for each in wanted]
+    data = on_each(comm, lambda: [with_patches(cat, centers, footprint) for cat in data])
+    rands = on_each(comm, lambda: [with_patches(rand, centers, cut) for rand, cut in zip(rands, cuts)])
+    return Arranged(data, rands[: len(randoms)], rands[len(randoms) :] or rands, footprint)

@@ -1,0 +1,101 @@
+"""TreeCorr's resampling schemes, as weights on pairs of patches, and the covariance from each."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._typing import Array
+
+
+@dataclass(frozen=True)
+class Resample:
+    """One resampled survey.
+
+    A pair within patch i has weight ``own[i]``, and a pair across patches i and j has weight
+    ``first[i] + second[j] + both[i] * both[j]``. Every scheme of TreeCorr has this form.
+    """
+
+    own: Array
+    first: Array
+    second: Array
+    both: Array | None = None
+
+    def __len__(self) -> int:
+        # TreeCorr expects a list of patch pairs, and asks only whether it is empty.
+        return len(self.own)
+
+    def of_pairs(self, pairs: Array, shape: tuple[int, ...]) -> Array:
+        """The weights of the listed (i, j), among `shape` patches."""
+        i, j = pairs.T
+        if 1 in shape:
+            return self.own[i + j]
+        across = self.first[i] + self.second[j]
+        if self.both is not None:
+            across = across + self.both[i] * self.both[j]
+        return np.where(i == j, self.own[i], across)
+
+
+class PatchMatrix:
+    """A value for every pair of patches, prepared for quick weighted sums."""
+
+    def __init__(self, values: Array) -> None:
+        self.values = values
+        self.own = values.ravel() if 1 in values.shape else values.diagonal()
+        self.rows, self.columns = values.sum(axis=1), values.sum(axis=0)
+
+    def total(self, resample: Resample | None) -> float:
+        if resample is None:
+            return float(self.rows.sum())
+        total = resample.own @ self.own
+        if 1 not in self.values.shape:
+            total += resample.first @ (self.rows - self.own) + resample.second @ (self.columns - self.own)
+            if resample.both is not None:
+                total += resample.both @ self.values @ resample.both - resample.both**2 @ self.own
+        return float(total)
+
+
+#: The cross-patch weights that TreeCorr recommends, and all that each method allows.
+BEST_WEIGHTS = {"jackknife": "match", "bootstrap": "geom"}
+_CROSS_PATCH_WEIGHTS = {
+    "jackknife": ("simple", "mean", "match"),
+    "sample": ("simple", "mean"),
+    "marked_bootstrap": ("simple", "mean"),
+    "bootstrap": ("simple", "mean", "geom"),
+}
+
+
+def check_scheme(method: str, cross_patch_weight: str) -> None:
+    if method != "shot" and cross_patch_weight not in _CROSS_PATCH_WEIGHTS[method]:
+        raise ValueError(f"cross_patch_weight = {cross_patch_weight} is invalid for {method}")
+
+
+def resample(method: str, cross_patch_weight: str, chosen: Array | int, visited: Array) -> Resample:
+    """The resample that leaves out (jackknife) or takes (the rest) the `chosen` patches.
+
+    `visited` marks the patch pairs that a correlation holds. The cross-patch weights are those of
+    Mohammad & Percival (2022), as TreeCorr applies them.
+    """
+    n = max(visited.shape)
+    times = np.bincount(np.atleast_1d(chosen), minlength=n).astype(float)
+    none = np.zeros(n)
+    if 1 in visited.shape:
+        return Resample(1 - times if method == "jackknife" else times, none, none)
+    check_scheme(method, cross_patch_weight)
+    if method == "jackknife":
+        lost = {"simple": 1.0, "mean": 0.5, "match": n / (2 + np.sqrt(2) * (n - 1))}[cross_patch_weight]
+        return Resample(1 - times, 0.5 - lost * times, 0.5 - lost * times)
+    if cross_patch_weight == "mean":
+        # TreeCorr's marked bootstrap credits the second patch only when (j, i) is not held as well.
+        one_sided = method == "marked_bootstrap" and np.tril(visited, -1).any()
+        return Resample(times, times / 2, none if one_sided else times / 2)
+    if method == "bootstrap":
+        return Resample(times, none, none, times if cross_patch_weight == "simple" else np.sqrt(times))
+    return Resample(times, times, none)
+
+
+def covariance(method: str, values: Array, sizes: Array) -> Array:
+    """TreeCorr's covariance from the (resamples, k) `values`. "sample" weights them by their `sizes`."""
+    n, deviations = len(values), values - values.mean(axis=0)
+    if method == "sample":
+        deviations = deviations * np.sqrt(sizes / sizes.sum())[:, None]
+    return deviations.T @ deviations * (1 - 1 / n if method == "jackknife" else 1 / (n - 1))

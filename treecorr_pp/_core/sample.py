@@ -1,0 +1,100 @@
+"""The objects of a catalog, or of one of its patches, as the method sees them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .._typing import Array
+from .bits import Bits
+from .hashing import row_hashes
+
+if TYPE_CHECKING:
+    from .designs import Design
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Checked arrays with one element for each object. Objects of zero weight count for nothing.
+
+    The weight of a true target, w·Y, is split into u = w·Ỹ, which is known for every object, and the
+    residual w·(Y − Ỹ), which is known for the labeled ones. `v` is that residual over its chance of a label.
+    """
+
+    x: Array
+    y: Array
+    z: Array | None
+    w: Array
+    #: How the labels of the whole catalog were chosen.
+    design: "Design"
+    #: The number of this patch, if it is one, and how many the catalog has.
+    patch: int | None = None
+    npatch: int = 1
+    #: Ỹ, or any other factor that is known for every object. None stands for ones.
+    noisy: Array | None = None
+    #: Y: 0 or 1 on the labeled objects, and NaN elsewhere. None if the catalog has no labels.
+    truth: Array | None = None
+    #: Each object's chance of a label, π. None if the combiner scales the residuals instead.
+    chance: Array | None = None
+    #: What a design may need for the chance of two labels: each object's stratum, from 0, or its bits.
+    stratum: Array | None = None
+    bits: Bits | None = None
+    #: Hashes of the user's IDs, which say which objects two catalogs share.
+    ids: Array | None = None
+    #: A signed factor on the pairs in bins, which leaves the totals alone.
+    factor: Array | None = None
+
+    def __len__(self) -> int:
+        return len(self.w)
+
+    @cached_property
+    def labeled(self) -> Array:
+        return np.zeros(len(self), bool) if self.truth is None else ~np.isnan(self.truth) & (self.w != 0)
+
+    @cached_property
+    def u(self) -> Array:
+        return self.w if self.noisy is None else self.w * self.noisy
+
+    @cached_property
+    def residual(self) -> Array:
+        """(Y − Ỹ)/π on the labeled objects, and 0 elsewhere."""
+        return np.zeros(len(self)) if self.truth is None else self.over_chance(self.truth - self.noisy)
+
+    @cached_property
+    def v(self) -> Array:
+        return self.w * self.residual
+
+    def over_chance(self, values: Array) -> Array:
+        """`values` over the chance of a label on the labeled objects, and 0 elsewhere."""
+        chance = 1.0 if self.chance is None else self.chance
+        # A lone label in a trusted stratum has a chance of 0, and corrects nothing.
+        return np.divide(values, chance, out=np.zeros(len(self)), where=self.labeled & (chance > 0))
+
+    @property
+    def unsampled(self) -> Array:
+        """1 − π, by which a residual adds to the label noise."""
+        return np.ones(len(self)) if self.chance is None else 1 - self.chance
+
+    @cached_property
+    def pair_w(self) -> Array:
+        return self.w if self.factor is None else self.w * self.factor
+
+    @property
+    def positions(self) -> Array:
+        """The (objects, 3) positions; z is 0 in a plane."""
+        return np.column_stack([self.x, self.y, np.zeros(len(self)) if self.z is None else self.z])
+
+    @cached_property
+    def extent(self) -> Array:
+        """The center and radius of a ball around the objects."""
+        axes = [axis for axis in (self.x, self.y, self.z) if axis is not None]
+        extent = np.zeros(4)
+        extent[: len(axes)] = [axis.mean() for axis in axes]
+        extent[3] = np.sqrt(np.max(sum((axis - middle) ** 2 for axis, middle in zip(axes, extent))))
+        return extent
+
+    @property
+    def hashes(self) -> Array:
+        """A hash of each object's position and of whether it is labeled; 0 for objects of no weight."""
+        return row_hashes(self.x, self.y, self.z, self.labeled) * (self.w != 0)

@@ -1,0 +1,281 @@
+"""What a count holds: each term's own array over (patch pair, bin), before any scaling.
+
+With u known for every object and v the residuals, a count is ``uu + a₁·vu + a₂·uv + b·vv``. The combiner
+applies a and b. docs/files.md describes the tables below, which result files hold as they are.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
+
+import numpy as np
+
+from .._typing import Array
+from .designs import FIXED, PLAIN, POOLED, Design, SimpleRandom
+from .hashing import checksum
+from .resampling import PatchMatrix
+
+#: The sums kept for each bin, in this order.
+WEIGHT, NPAIRS, SUM_R, SUM_LOGR = range(4)
+
+
+def _table(*names: str) -> list[tuple[str, str]]:
+    return [(name, "f8") for name in names]
+
+
+#: A row for each catalog or patch that was counted.
+PIECE = np.dtype(
+    [
+        *_table("id", "parent", "content", "patch", "n", "m", "w", "u", "v", "q1", "q2"),
+        ("extent", "f8", 4),
+        ("center", "f8", 3),
+    ]
+)
+#: A row for each random group of labeled objects.
+GROUP = np.dtype(_table("cell", "index", "stratum", "side", "size", "unsampled"))
+#: A row for each two pieces, one from each side, that have objects and their spectra in common.
+COMMON = np.dtype(_table("id1", "id2", "patch", "n", "m", "q"))
+#: A row for each two groups that are not the same, but have labeled objects in common.
+LINK = np.dtype(_table("cell1", "index1", "stratum1", "cell2", "index2", "stratum2", "size"))
+
+
+def distinct(table: Array, *names: str) -> Array:
+    """The first row of each combination of some fields, or of all."""
+    keys = np.column_stack([table[name] for name in names or table.dtype.names or ()])
+    return table[np.sort(np.unique(keys, axis=0, return_index=True)[1])]
+
+
+@dataclass(frozen=True, eq=False)
+class Side:
+    """The catalogs on one side of the pairs."""
+
+    kind: str
+    pieces: Array
+
+    @property
+    def labeled(self) -> bool:
+        return self.kind in (POOLED, FIXED)
+
+    @property
+    def design(self) -> type[Design]:
+        """What says how to scale the residuals. All but simple random labels carry their own scaling."""
+        return SimpleRandom if self.kind == POOLED else Design
+
+    @property
+    def correction(self) -> int | None:
+        """A checksum of positions, weights and labels, whatever the patches; None if uncorrected."""
+        return None if self.kind == PLAIN else checksum(self.pieces["content"])
+
+
+@dataclass(frozen=True, eq=False)
+class Influences:
+    """What the label noise needs of a count."""
+
+    groups: Array
+    #: Each group's pairs with u and with v, over (groups, 2, bins + the total).
+    sums: Array
+    #: For each bin, the sum over pairs of the product of both residuals' variances.
+    pair_variance: Array
+    links: Array = field(default_factory=lambda: np.zeros(0, LINK))
+
+    @classmethod
+    def none(cls, nbins: int) -> "Influences":
+        return cls(np.zeros(0, GROUP), np.zeros((0, 2, nbins + 1)), np.zeros(nbins))
+
+    def __add__(self, other: "Influences") -> "Influences":
+        return Influences(
+            np.concatenate([self.groups, other.groups]),
+            np.concatenate([self.sums, other.sums]),
+            self.pair_variance + other.pair_variance,
+            np.concatenate([self.links, other.links]),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """Everything that was counted. It is never changed in place, so copies may share it."""
+
+    normalization: str
+    sides: tuple[Side, Side]
+    #: Whether the count was split into patches, and which patch pairs it covers.
+    patched: bool
+    visited: Array
+    #: The (i, j) that hold pairs, and for each term its sums over (4, those pairs, bins).
+    pairs: Array
+    counts: dict[str, Array]
+    #: For each term, the weight of all pairs at any separation, over (patch, patch).
+    totals: dict[str, Array]
+    influences: Influences
+    common: Array = field(default_factory=lambda: np.zeros(0, COMMON))
+    #: Named sums for each bin, which tell of pairs that the count could not include.
+    notes: dict[str, Array] = field(default_factory=dict)
+
+    @classmethod
+    def plain(
+        cls, visited: Array, totals: Array, sums: Mapping[tuple[int, int], Array], nbins: int
+    ) -> "Terms":
+        """An ordinary count that was made elsewhere, from the (4, bins) sums of its patch pairs."""
+        side = Side(PLAIN, np.zeros(0, PIECE))
+        return cls(
+            normalization="treecorr",
+            sides=(side, side),
+            patched=visited.size > 1,
+            visited=visited,
+            pairs=np.array(list(sums), int).reshape(-1, 2),
+            counts={"uu": np.reshape(list(sums.values()), (-1, 4, nbins)).swapaxes(0, 1).copy()},
+            totals={"uu": totals},
+            influences=Influences.none(nbins),
+        )
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The number of patches on each side."""
+        return self.visited.shape
+
+    @property
+    def corrected(self) -> bool:
+        return any(side.kind != PLAIN for side in self.sides)
+
+    @property
+    def labeled(self) -> bool:
+        return any(side.labeled for side in self.sides)
+
+    @cached_property
+    def shared(self) -> bool:
+        """Whether one draw labeled both sides."""
+        first, second = self.sides
+        same_catalog = np.isin(first.pieces["parent"], second.pieces["parent"]).any()
+        return first.kind == second.kind and bool(same_catalog or len(self.common))
+
+    @cached_property
+    def pools(self) -> tuple[Array, Array]:
+        """For each side, the (patch, n, m) of the parts that make up its sample of labels.
+
+        Sides that share their labels have one sample, in which the objects in both count once.
+        """
+
+        def parts(table: Array) -> Array:
+            return np.column_stack([table["patch"], table["n"], table["m"]])
+
+        first, second = (side.pieces for side in self.sides)
+        if not self.shared:
+            return parts(distinct(first, "id")), parts(distinct(second, "id"))
+        pieces, is_one_piece = (
+            distinct(np.concatenate([first, second]), "id"),
+            self.common["id1"] == self.common["id2"],
+        )
+        # A piece on both sides is listed once. If it was compared with itself, what it has in common is known.
+        compared = pieces[np.isin(pieces["id"], self.common["id1"][is_one_piece])]
+        both = np.vstack([parts(pieces), parts(compared), parts(self.common) * [1, -1, -1]])
+        return both, both
+
+    @cached_property
+    def by_patch(self) -> dict[str, PatchMatrix]:
+        """The totals, and "visited", ready to be resampled."""
+        return {
+            name: PatchMatrix(values) for name, values in {**self.totals, "visited": self.visited}.items()
+        }
+
+    def __getstate__(self) -> dict[str, object]:
+        return {each.name: getattr(self, each.name) for each in fields(self)}
+
+    def _moved_to(self, pairs: Array) -> "Terms":
+        """The counts moved to other patch pairs, with those that coincide summed."""
+        unique, where = np.unique(pairs, axis=0, return_inverse=True)
+        counts = {}
+        for name, old in self.counts.items():
+            counts[name] = np.zeros((4, len(unique), old.shape[2]))
+            np.add.at(counts[name].swapaxes(0, 1), where.ravel(), old.swapaxes(0, 1))
+        return replace(self, pairs=unique, counts=counts)
+
+    def rebinned(self, step: int) -> "Terms":
+        """The same count with every `step` neighboring bins merged."""
+
+        def merged(values: Array) -> Array:
+            return np.add.reduceat(values, np.arange(0, values.shape[-1], step), axis=-1)
+
+        old = self.influences  # The last column of its sums, the total, stays apart.
+        return replace(
+            self,
+            counts={name: merged(values) for name, values in self.counts.items()},
+            influences=replace(old, sums=merged(old.sums), pair_variance=merged(old.pair_variance)),
+            notes={name: merged(note) for name, note in self.notes.items()},
+        )
+
+    def without_patches(self) -> "Terms":
+        def in_one_patch(table: Array) -> Array:
+            table = table.copy()
+            table["patch"] = 0
+            return table
+
+        first, second = (Side(side.kind, in_one_patch(side.pieces)) for side in self.sides)
+        return replace(
+            self._moved_to(np.zeros_like(self.pairs)),
+            sides=(first, second),
+            patched=False,
+            visited=np.ones((1, 1), bool),
+            totals={name: values.sum(keepdims=True) for name, values in self.totals.items()},
+            common=in_one_patch(self.common),
+        )
+
+    def localized(self) -> "Terms":
+        """Every pair credited to its first object's patch, as by TreeCorr's ``patch_method="local"``."""
+        if 1 in self.shape:
+            return self
+        return replace(
+            self._moved_to(self.pairs[:, [0, 0]]),
+            visited=np.diag(self.visited.any(axis=1)),
+            totals={name: np.diag(values.sum(axis=1)) for name, values in self.totals.items()},
+        )
+
+    def __add__(self, other: "Terms") -> "Terms":
+        """Both counts as one. Simple random labels on either are pooled into one sample."""
+        if self.normalization != other.normalization:
+            raise ValueError("Cannot add counts with different normalizations; use the same for both.")
+        if (self.shape, self.patched) != (other.shape, other.patched):
+            return self.without_patches() + other.without_patches()
+        sides = []
+        for mine, theirs in zip(self.sides, other.sides):
+            check_one_kind({mine.kind, theirs.kind})
+            pieces = distinct(np.concatenate([mine.pieces, theirs.pieces]), "id", "content", "patch")
+            sides.append(Side(mine.kind, pieces))
+        stacked = replace(
+            self,
+            sides=(sides[0], sides[1]),
+            visited=self.visited | other.visited,
+            counts={name: np.hstack([values, other.counts[name]]) for name, values in self.counts.items()},
+            totals={name: values + other.totals[name] for name, values in self.totals.items()},
+            influences=self.influences + other.influences,
+            common=distinct(np.concatenate([self.common, other.common])),
+            notes=summed(self.notes, other.notes),
+        )
+        return stacked._moved_to(np.concatenate([self.pairs, other.pairs]))
+
+
+def summed(*parts: Mapping[str, Array]) -> dict[str, Array]:
+    names = sorted({name for part in parts for name in part})
+    return {name: np.sum([part[name] for part in parts if name in part], axis=0) for name in names}
+
+
+def check_one_kind(kinds: set[str]) -> None:
+    if len(kinds) > 1:
+        raise ValueError(
+            "Catalogs with and without labels, or with different kinds of label design, cannot be "
+            "accumulated on the same side of one count. Join them into one catalog, with strata if need be."
+        )
+
+
+def check_same_patches(first: Array, second: Array, what: str) -> None:
+    """Refuse two tables of pieces whose patches of equal number are different places."""
+    _, i, j = np.intersect1d(first["patch"], second["patch"], return_indices=True)
+    if len(i) < 2:
+        return
+    first, second = first[i], second[j]
+    size = np.maximum(first["extent"][:, 3], second["extent"][:, 3])
+    moved = np.linalg.norm(first["center"] - second["center"], axis=1)
+    apart = np.linalg.norm(first["extent"][:, :3] - second["extent"][:, :3], axis=1) > size
+    if np.any(moved > 1e-3 * size.max()) or (np.isnan(moved).all() and apart.mean() > 0.4):
+        raise ValueError(
+            f"{what} have different patch centers. Make the patches once and pass them on, "
+            "as in patch_centers=rand.patch_centers."
+        )

@@ -1,0 +1,153 @@
+"""One loaded patch: its sample, what the totals need of it, and its random groups of labeled objects."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+import treecorr
+
+from .._core.bits import Bits
+from .._core.designs import Design
+from .._core.hashing import MODULUS, checksum, row_hashes
+from .._core.sample import Sample
+from .._core.terms import GROUP, PIECE
+from .._typing import Array, Communicator
+from .parallel import spread
+
+T = TypeVar("T")
+
+#: The groups of a catalog with no patches. G groups add 1/sqrt(2G) of noise to a standard deviation, and each
+#: is counted against every neighboring patch, so their total falls to two a patch at a hundred patches.
+NGROUPS = 1024
+
+
+class Group(NamedTuple):
+    """Some labeled objects of one stratum. Their residuals are counted apart, to measure the label noise."""
+
+    stratum: int
+    number: int
+    rows: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Summary:
+    """What is kept of a patch once it is unloaded."""
+
+    design: Design
+    #: Its row of `PIECE`, less its number and center; its rows of `GROUP`; and each group's sum of v.
+    piece: Array
+    groups: Array
+    group_sums: Array
+    #: For the totals, where two labels are not independent: v summed by stratum, or v·π with its bits.
+    stratum_sums: dict[int, float]
+    residuals: tuple[Array, Bits] | None
+
+
+class Patch:
+    """A catalog or one of its patches, on `side` 0 or 1 of a count."""
+
+    def __init__(self, cat: treecorr.Catalog, sample: Sample, side: int) -> None:
+        self.cat, self.sample, self.side = cat, sample, side
+
+    @cached_property
+    def groups(self) -> list[Group]:
+        """They depend on the labeled set alone, so every count of a catalog has the same ones."""
+        sample = self.sample
+        rows = np.flatnonzero(sample.labeled)
+        if not len(rows):
+            return []
+        rows = rows[np.argsort(sample.hashes[rows], kind="stable")]
+        strata = np.zeros(len(rows), int) if sample.stratum is None else sample.stratum[rows]
+        npatch = 1 if sample.patch is None else sample.npatch
+        groups = []
+        for stratum in np.unique(strata).tolist():
+            cell = rows[strata == stratum]
+            count = min(len(cell), max(2, int(NGROUPS * len(cell) / len(rows) / npatch**1.35)))
+            groups += [Group(stratum, k, cell[k::count]) for k in range(count)]
+        return groups
+
+    def _piece(self) -> Array:
+        sample, hashes, piece = self.sample, self.sample.hashes, np.zeros((), PIECE)
+        piece["id"] = checksum(hashes)
+        piece["parent"] = piece["id"] if sample.truth is None else sample.design.identity
+        words = None if sample.bits is None else sample.bits.words
+        content = row_hashes(hashes, sample.w, sample.noisy, sample.truth, sample.chance, words)
+        piece["content"] = checksum(content[sample.w != 0])
+        piece["n"], piece["m"] = np.count_nonzero(sample.w), sample.labeled.sum()
+        piece["w"], piece["u"], piece["extent"] = sample.w.sum(), sample.u.sum(), sample.extent
+        if sample.truth is not None:
+            piece["v"] = sample.v.sum()
+        if sample.truth is not None and sample.factor is None:
+            variance = sample.unsampled * sample.v**2
+            piece["q1"], piece["q2"] = variance.sum(), variance @ variance
+        return piece
+
+    @cached_property
+    def summary(self) -> Summary:
+        sample, piece = self.sample, self._piece()
+        table, group_sums = np.zeros(len(self.groups), GROUP), np.zeros(len(self.groups))
+        unsampled = sample.unsampled if self.groups else np.zeros(0)
+        for k, (stratum, number, rows) in enumerate(self.groups):
+            cell = (int(piece["id"]) + stratum) % MODULUS
+            whole = -1 if sample.stratum is None else (int(piece["parent"]) + stratum) % MODULUS
+            power = sample.v[rows] ** 2
+            mean = power @ unsampled[rows] / power.sum() if power.any() else unsampled[rows].mean()
+            table[k], group_sums[k] = (cell, number, whole, self.side, len(rows), mean), sample.v[rows].sum()
+        stratum_sums: dict[int, float] = {}
+        if sample.stratum is not None:
+            for group, total in zip(self.groups, group_sums):
+                stratum_sums[group.stratum] = stratum_sums.get(group.stratum, 0.0) + total
+        residuals = None
+        if sample.bits is not None and sample.truth is not None:
+            rows = np.flatnonzero(sample.v)
+            residuals = (sample.v * sample.chance)[rows], sample.bits[rows]
+        return Summary(sample.design, piece, table, group_sums, stratum_sums, residuals)
+
+
+@dataclass(frozen=True, eq=False)
+class PatchList:
+    """One side of a count: its catalogs in the order of their patch numbers, and how to get their samples."""
+
+    cats: list[treecorr.Catalog]
+    numbers: list[int]
+    npatch: int
+    sample_of: Callable[[treecorr.Catalog], Sample]
+    centers: Array | None = None
+
+
+class Job:
+    """The one or two sides of a count. It loads patches as needed; with `low_mem`, only the latest stay."""
+
+    def __init__(self, sides: Sequence[PatchList], comm: Communicator | None, low_mem: bool) -> None:
+        self.sides, self.comm, self.low_mem = sides, comm, low_mem
+        self._loaded: dict[tuple[int, int], Patch] = {}
+
+    @property
+    def is_auto(self) -> bool:
+        return len(self.sides) == 1
+
+    def load(self, *keys: tuple[int, int]) -> list[Patch]:
+        """The patches at each (side, place in its list). In an auto-correlation both sides are the first."""
+        keys = tuple((side % len(self.sides), place) for side, place in keys)
+        if self.low_mem:
+            for key in set(self._loaded) - set(keys):
+                self._loaded.pop(key).cat.unload()
+        for side, place in set(keys) - set(self._loaded):
+            cat = self.sides[side].cats[place]
+            self._loaded[side, place] = Patch(cat, self.sides[side].sample_of(cat), side)
+        return [self._loaded[key] for key in keys]
+
+    def each(self, groups: Sequence[Sequence[tuple[int, int]]], work: Callable[..., T]) -> list[T]:
+        """`work(*patches)` for each group of keys, shared among the ranks. Every rank gets all the results."""
+        shares = spread(self.comm, groups, lambda mine: [work(*self.load(*keys)) for keys in mine])
+        return [result for share in shares for result in share]
+
+    @cached_property
+    def summaries(self) -> list[list[Summary]]:
+        """For each side, the summary of each of its patches."""
+        return [
+            self.each([[(side, place)] for place in range(len(patches.cats))], lambda patch: patch.summary)
+            for side, patches in enumerate(self.sides)
+        ]

@@ -1,0 +1,169 @@
+"""The default counter, on TreeCorr's trees.
+
+TreeCorr drops any cell whose weights sum to zero, so each tree holds weights of one sign. Residuals are
+counted group by group, which measures the label noise at little extra cost.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import treecorr
+
+from .._bridge import Engine
+from .._core.overlap import Joint
+from .._core.terms import NPAIRS, WEIGHT
+from .._typing import Array
+from . import visitor
+from .counter import Counter, PairCount
+from .patch import Patch
+
+
+class Tree(NamedTuple):
+    """A tree of one sign. Its pairs count as ``weight * per_weight``, or as ``npairs * per_pair``."""
+
+    field: treecorr.NField
+    sign: float
+    per_weight: float
+    per_pair: float | None
+
+
+class Forest:
+    """The trees of one patch, each built when first needed."""
+
+    def __init__(self, patch: Patch, engine: Engine) -> None:
+        self._cat, self._sample, self._side, self._groups = patch.cat, patch.sample, patch.side, patch.groups
+        self._engine = engine
+        self._by_stratum: dict[int, list[Tree]] = {}
+
+    def _trees(self, labels: Array, rows: Array, power: int = 1) -> list[Tree]:
+        """Trees of the weights ``w**power * labels`` on `rows`."""
+        sample, labels = self._sample, labels[rows]
+        weights = sample.pair_w[rows] ** power * labels
+        trees = []
+        for sign in (1.0, -1.0):
+            chosen = sign * weights > 0
+            if chosen.any():
+                w, y, used = sign * weights[chosen], labels[chosen], rows[chosen]
+                z = None if sample.z is None else sample.z[used]
+                tree = self._engine.tree(sample.x[used], sample.y[used], z, w, self._side)
+                trees.append(Tree(tree, sign, y.sum() / w.sum(), y[0] if y.min() == y.max() else None))
+        return trees
+
+    @cached_property
+    def _wrong(self) -> Array:
+        return np.flatnonzero(self._sample.v)
+
+    @cached_property
+    def u(self) -> list[Tree]:
+        sample = self._sample
+        if sample.noisy is None and sample.factor is None:  # The catalog keeps this tree for later counts.
+            return [
+                Tree(self._engine.own_tree(self._cat, self._side), 1.0, len(sample) / sample.w.sum(), 1.0)
+            ]
+        return self._trees(
+            np.ones(len(sample)) if sample.noisy is None else sample.noisy, np.arange(len(sample))
+        )
+
+    @cached_property
+    def v(self) -> list[Tree]:
+        return [] if self._sample.truth is None else self._trees(self._sample.residual, self._wrong)
+
+    @cached_property
+    def variance(self) -> list[Tree]:
+        return self._trees(self._sample.unsampled * self._sample.residual**2, self._wrong, power=2)
+
+    def v_in(self, stratum: int) -> list[Tree]:
+        if stratum not in self._by_stratum:
+            assert self._sample.stratum is not None
+            rows = self._wrong[self._sample.stratum[self._wrong] == stratum]
+            self._by_stratum[stratum] = self._trees(self._sample.residual, rows)
+        return self._by_stratum[stratum]
+
+    @cached_property
+    def v_by_group(self) -> list[list[Tree]]:
+        return [self._trees(self._sample.residual, group.rows) for group in self._groups]
+
+
+class TreeCounter(Counter):
+    """Counts pairs whose weight is a product. What is not, it hands to the `visitor`."""
+
+    def __init__(self, engine: Engine) -> None:
+        super().__init__(engine)
+        self._forests: WeakKeyDictionary[Patch, Forest] = WeakKeyDictionary()
+
+    def trees_of(self, patch: Patch) -> Forest:
+        if patch not in self._forests:
+            self._forests[patch] = Forest(patch, self.engine)
+        return self._forests[patch]
+
+    def pairs(self, first: list[Tree], second: list[Tree] | None, dots: bool = False) -> Array:
+        """The sums over pairs from `first` and `second`, or within `first` alone."""
+        total = np.zeros((4, self.engine.nbins))
+        for k, one in enumerate(first):
+            for two in first[k:] if second is None else second:
+                within = second is None and one is two
+                sums = self.engine.count(one.field, None if within else two.field, dots)
+                if second is None and not within and self.engine.mirrored:
+                    sums = sums + sums[:, ::-1]
+                sign = one.sign * two.sign
+                if one.per_pair is None or two.per_pair is None:
+                    sums[NPAIRS] = sums[WEIGHT] * (sign * one.per_weight * two.per_weight)
+                else:
+                    sums[NPAIRS] *= sign * one.per_pair * two.per_pair
+                total += sums if sign > 0 else -sums
+        return total
+
+    def known_pairs(self, first: Patch, second: Patch | None) -> Array:
+        """The term uu."""
+        return self.pairs(self.trees_of(first).u, self.trees_of(second).u if second else None, dots=True)
+
+    def _residual_pairs(
+        self, patch: Patch, other: Patch, strata: dict[int, tuple[int, float]], is_second: bool
+    ) -> tuple[Array, Array]:
+        """The ordered pairs of `patch`'s residuals with `other`'s u and v: summed, and by group."""
+
+        def count(trees: list[Tree], partners: list[Tree]) -> Array:
+            return self.pairs(partners, trees) if is_second else self.pairs(trees, partners)
+
+        partners = self.trees_of(other)
+        total = np.zeros((2, 4, self.engine.nbins))
+        influence = np.zeros((len(patch.groups), 2, self.engine.nbins))
+        for k, (group, trees) in enumerate(zip(patch.groups, self.trees_of(patch).v_by_group)):
+            if not trees:
+                continue
+            with_u, with_v = count(trees, partners.u), count(trees, partners.v)
+            if group.stratum in strata:  # Two labels of one stratum are less likely than πᵢπⱼ.
+                partner, factor = strata[group.stratum]
+                with_v += (factor - 1) * count(trees, partners.v_in(partner))
+            total[0] += with_u
+            total[1] += with_v
+            influence[k] = with_u[WEIGHT], with_v[WEIGHT]
+        return total, influence
+
+    def count(self, first: Patch, second: Patch | None, joint: Joint) -> PairCount:
+        result = PairCount({"uu": self.known_pairs(first, second)})
+        counts, other = result.counts, second or first
+        first_is_labeled, second_is_labeled = first.sample.truth is not None, other.sample.truth is not None
+        if first_is_labeled:
+            (counts["vu"], vv), result.influence[0] = self._residual_pairs(first, other, joint.strata, False)
+        if second is not None and second_is_labeled:
+            (counts["uv"], vv), result.influence[1] = self._residual_pairs(
+                second, first, joint.strata_of_second, True
+            )
+        if not (first_is_labeled and second_is_labeled):
+            return result
+
+        counts["vv"] = vv
+        if second is None and self.engine.mirrored:  # TwoD bins hold both directions of a pair.
+            counts["uv"] = counts["vu"][:, ::-1]
+            result.influence[0] = result.influence[0] + result.influence[0][..., ::-1]
+        elif second is None:  # Within a patch, the ordered pairs are twice the unordered.
+            counts.update(vu=counts["vu"] / 2, uv=counts["vu"] / 2, vv=vv / 2)
+        variances = self.trees_of(first).variance, self.trees_of(second).variance if second else None
+        result.pair_variance = self.pairs(*variances)[WEIGHT]
+        if joint.by_bits:
+            samples = first.sample, second.sample if second else None
+            counts["vv"], result.notes = visitor.residual_pairs(self.engine, *samples)
+        return result

@@ -1,0 +1,72 @@
+"""Observed objects as a design: each stands for 1/p of the targets."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from .._core.bits import Bits, Runs
+from .._core.designs import WEIGHTED, Columns, Design
+from .._core.overlap import Joint, Overlap
+from .._core.sample import Sample
+from .._counting.patch import Job
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Observed(Design):
+    """The objects that one run of fiber assignment observed, with its reruns in the column "bits"."""
+
+    kind = WEIGHTED
+
+    runs: Runs
+    #: The objects that have no bit set.
+    never: int = 0
+
+    def counted(self, sample: Sample, columns: Columns) -> Self:
+        runs, words = self.runs, columns["bits"][sample.w != 0]
+        if self.objects:  # A part that is cut from a catalog keeps the rule of the whole.
+            runs = Runs(runs.nbits, *runs.rule)
+        never = int((~words.any(axis=1)).sum())
+        return replace(
+            self, objects=len(words), runs=runs.counted(words, np.ones(len(words), bool)), never=never
+        )
+
+    def __add__(self, other: Self) -> Self:
+        return replace(super().__add__(other), runs=self.runs + other.runs, never=self.never + other.never)
+
+    def check(self) -> None:
+        _, noffset = self.runs.rule
+        if noffset == 0 and self.never:
+            raise ValueError(
+                f"{self.never} objects have no bit set, so with noffset=0 their probability is zero. "
+                "If the observed run is not one of the bits, use noffset=1 and add 1 to nrealizations."
+            )
+
+    def applied_to(self, sample: Sample, columns: Columns) -> Sample:
+        bits = Bits(columns["bits"], *self.runs.rule)
+        return replace(sample, noisy=bits.pair_weights[bits.popcount], bits=bits)
+
+    def joint(self, other: Design, overlap: Overlap) -> Joint:
+        return Joint(shared=isinstance(other, Observed) and overlap.objects > 0 and not overlap.bits_differ)
+
+
+def share_runs(job: Job) -> bool:
+    """Whether every catalog has bits. Refuses bits that cannot be from the same runs."""
+    designs = {summary.design for summaries in job.summaries for summary in summaries}
+    runs = [design.runs for design in designs if isinstance(design, Observed)]
+    if len(runs) < len(designs):
+        return False
+    advice = "If they are from independent assignments, use weighting='iip'."
+    rules = sorted({(each.nwords, *each.rule) for each in runs})
+    if len(rules) > 1:
+        named = " and ".join("({} words, nrealizations={}, noffset={})".format(*rule) for rule in rules)
+        raise ValueError(
+            f"The catalogs have bits under different rules: {named}. {advice} "
+            "Otherwise give all the same nrealizations and noffset."
+        )
+    observed = [each.observed_bits for each in runs]
+    if rules[0][2] == 0 and all(observed) and not set.intersection(*observed):
+        raise ValueError(
+            f"The observed run is a different bit in each catalog, so their runs differ. {advice}"
+        )
+    return True
