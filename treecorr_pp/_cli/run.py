@@ -64,7 +64,7 @@ def _measure(config: Settings, comm: Communicator | None) -> Result | Tomography
     return wtheta(cat, randoms, config, cat2=cat2, randoms2=randoms2, basis=_basis(config), **options)
 
 
-def _write(result: Result | Tomography, key: str, config: Settings) -> None:
+def _write_output(result: Result | Tomography, key: str, config: Settings) -> None:
     path = config[key]
     if key == "nn_file_name":
         result.write(path)
@@ -111,7 +111,7 @@ def run(args: argparse.Namespace) -> None:
         print(result, flush=True)
         for key in _OUTPUTS:
             if key in config:
-                _write(result, key, config)
+                _write_output(result, key, config)
         if resume:
             _remove_counts(Path(resume))
 
