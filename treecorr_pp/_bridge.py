@@ -249,6 +249,14 @@ class CatalogBase(treecorr.Catalog):
     def _use_patches(self, patches: list[treecorr.Catalog]) -> None:
         self._patches, self._npatch = patches, patches[0].npatch
 
+    def _patches_made(self) -> list[treecorr.Catalog]:
+        return self._patches or []
+
+    def _state(self, keep_patches: bool) -> dict[str, Any]:
+        """What TreeCorr would pickle."""
+        state = super().__getstate__()
+        return state if keep_patches else state | {"_patches": None}
+
     def get_patches(self, *, low_mem: bool = False) -> list[treecorr.Catalog]:
         """The patches, each a catalog with its share of the labels."""
         if self._patches is None:

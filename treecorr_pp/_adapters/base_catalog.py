@@ -13,7 +13,7 @@ from .._core.sample import Sample
 from .._footprint import Footprint
 from .._io.sections import write_table
 from .._reading.inputs import STANDARD, Inputs
-from .._typing import Array, Config, PathLike
+from .._typing import Array, Config, PathLike, Record
 from . import patch_store
 from .arguments import Keywords, check_inputs, sort_arguments, stated_units
 from .labels import LabelReader
@@ -259,9 +259,22 @@ class ExtendedCatalog(_bridge.CatalogBase):
             np.array_equal(mine[k], theirs[k], equal_nan=True) for k in mine
         )
 
+    def __getstate__(self) -> Record:
+        """A pickle or copy never refers to a temporary folder. It holds the rows, or makes its patches again."""
+        if _is_temporary(self):
+            contents = contents_of(self)
+            rows = InMemory(standard_columns(self), contents.columns, design_of(self), of_whole_catalog=False)
+            return from_rows(self, rows, patch=_bridge.patch_number(self), npatch=self.npatch).__getstate__()
+        return self._state(keep_patches=not any(map(_is_temporary, self._patches_made())))
+
     def __repr__(self) -> str:
         parts = [f"{self.ntot} objects", *_users_columns(self)] if self.loaded else ["not loaded"]
         return f"<{type(self).__name__} {self.name or 'from arrays'}: {', '.join(parts)}>"
+
+
+def _is_temporary(cat: treecorr.Catalog) -> bool:
+    source = contents_of(cat, load=False).source
+    return isinstance(source, PatchFile) and source.scratch is not None
 
 
 def opened(cls: type[C], contents: Contents, config: Config | None, arguments: Config) -> C:

@@ -386,17 +386,18 @@ class PPNNCorrelation(CountedCorrelation):
         """Write TreeCorr's table, whole or not at all, as FITS, HDF5 or text.
 
         A corrected count also keeps every term, its covariance, and the counts given to `calculateXi`.
-        A plain one is written just as TreeCorr does.
+        So does a plain one with patches, unless `write_patch_results` or `write_cov` asks for TreeCorr's format.
 
         Parameters
         ----------
         file_name, rr, dr, rd, file_type, precision, write_cov
             As in TreeCorr.
         write_patch_results : bool, optional
-            Whether to keep the patches. By default a corrected count does, and a plain one does not.
+            Whether to keep the patches. By default they are kept.
         """
         self._take_edits()
-        if is_corrected(self) or not self._is_like_treecorr:
+        keeps_patches = write_patch_results is None and not write_cov and len(self.results) > 0
+        if is_corrected(self) or keeps_patches or not self._is_like_treecorr:
             self._write_terms(
                 file_name,
                 file_type,

@@ -83,9 +83,10 @@ class CountedCorrelation(_bridge.CorrelationBase):
         low, high = self.left_edges, self.right_edges
         if self.bin_type == "TwoD":
             low, high = self.rnom - self.bin_size / 2**0.5, self.rnom + self.bin_size / 2**0.5
+        low, high, center = (as_reported(self, r) for r in (low, high, self.rnom))
         inside = [(low <= r) & (r <= high * 1.001) for r in (self.meanr, np.exp(self.meanlogr))]
-        stray = ~(inside[0] & inside[1])
-        self.meanr[stray], self.meanlogr[stray] = self.rnom[stray], self.logr[stray]
+        stray = ~(inside[0] & inside[1]) & (self.weight != 0)
+        self.meanr[stray], self.meanlogr[stray] = center[stray], np.log(center[stray])
 
     def _estimate(self, partners: Mapping[str, treecorr.NNCorrelation]) -> None:
         """Set `xi`, and what TreeCorr needs for its shot noise, with the label noise added."""
@@ -193,6 +194,14 @@ class CountedCorrelation(_bridge.CorrelationBase):
         self._set_terms(None)
         self._is_finalized = False
         super().clear()
+
+
+def as_reported(corr: treecorr.NNCorrelation, r: Array) -> Array:
+    """A separation of the bins in the measure of `meanr`. On the sphere, Euclidean bins chords but reports angles."""
+    if (corr.coords, corr.metric) != ("spherical", "Euclidean"):
+        return r
+    unit = _bridge.sep_unit(corr)
+    return 2 * np.arcsin(np.minimum(r * unit / 2, 1)) / unit
 
 
 def terms_of(corr: treecorr.NNCorrelation) -> Terms:

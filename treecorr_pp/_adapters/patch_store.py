@@ -6,13 +6,15 @@ import shutil
 import tempfile
 import weakref
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 from numpy.lib import format as npy
 
+from .._io.atomic import writing
 from .._limits import check_patch_limit
 from .._typing import Array, PathLike
 
@@ -25,9 +27,6 @@ class Scratch:
     def __init__(self) -> None:
         self.path = tempfile.mkdtemp(prefix="treecorr_pp-")
         weakref.finalize(self, shutil.rmtree, self.path, ignore_errors=True)
-
-    def __deepcopy__(self, memo: object) -> "Scratch":
-        return self
 
 
 def by_patch(patch: Array) -> list[tuple[int, Array]]:
@@ -67,6 +66,18 @@ class Stored:
     sizes: Counter[int]
 
 
+@contextmanager
+def _new_folder(folder: Path) -> Iterator[None]:
+    """Make a folder, and remove it again if a failure leaves it empty."""
+    folder.mkdir(parents=True, exist_ok=True)
+    try:
+        yield
+    except BaseException:
+        with suppress(OSError):
+            folder.rmdir()
+        raise
+
+
 def store(chunks: Callable[[], Iterable[dict[str, Array]]], parent: PathLike) -> Stored:
     """Sort the rows of some tables into a file for each value of their "patch", unless those files exist.
 
@@ -85,8 +96,11 @@ def store(chunks: Callable[[], Iterable[dict[str, Array]]], parent: PathLike) ->
     if all(_whole(path, sizes[number]) for number, path in paths.items()):
         return stored
 
-    folder.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(prefix=".partial-", dir=folder) as draft:
+    with (
+        writing(folder),
+        _new_folder(folder),
+        tempfile.TemporaryDirectory(prefix=".partial-", dir=folder) as draft,
+    ):
         for number, path in paths.items():
             with open(Path(draft, path.name), "wb") as file:
                 header = {
@@ -98,7 +112,7 @@ def store(chunks: Callable[[], Iterable[dict[str, Array]]], parent: PathLike) ->
         for records in map(_as_records, chunks()):
             for number, rows in by_patch(records["patch"]):
                 with open(Path(draft, paths[number].name), "ab") as file:
-                    records[rows].tofile(file)
+                    file.write(records[rows].tobytes())
         for path in paths.values():
             os.replace(Path(draft, path.name), path)
     return stored

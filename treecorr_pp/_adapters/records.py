@@ -9,7 +9,7 @@ from numpy.lib.recfunctions import structured_to_unstructured, unstructured_to_s
 
 from .. import _bridge
 from .._core.terms import COMMON, GROUP, LINK, PIECE, Influences, Side, Terms
-from .._typing import Array, Record
+from .._typing import Array, Config, Record
 from . import counted
 from .counted import CountedCorrelation
 
@@ -18,6 +18,13 @@ C = TypeVar("C", bound=CountedCorrelation)
 #: Version 1 lacks the tables "common" and "links".
 VERSION = 2
 ATTRIBUTES = (*_bridge.SUMS, "tot", "coords", "metric", "xi", "varxi")
+
+
+def portable(settings: Config) -> Record:
+    """The settings, less the writer's log file and how much went into it."""
+    return {
+        key: value for key, value in settings.items() if key not in ("log_file", "verbose", "output_dots")
+    }
 
 
 def describe_terms(terms: Terms) -> Record:
@@ -68,7 +75,7 @@ def describe(corr: treecorr.NNCorrelation, patches: bool = True, partners: bool 
     corr = counted.adopted(corr)
     terms = counted.terms_of(corr)
     return {
-        "settings": counted.settings_of(corr),
+        "settings": portable(counted.settings_of(corr)),
         "attributes": {name: getattr(corr, name) for name in ATTRIBUTES if hasattr(corr, name)},
         "finalized": counted.is_finalized(corr),
         "state": asdict(_bridge.hidden_of(corr)),
@@ -83,7 +90,7 @@ def describe(corr: treecorr.NNCorrelation, patches: bool = True, partners: bool 
 
 def settings_in(saved: Record) -> Record:
     """The arguments for an empty correlation with the bins of a record."""
-    return dict(saved["settings"])
+    return portable(saved["settings"])
 
 
 def restore(corr: C, saved: Record) -> C:

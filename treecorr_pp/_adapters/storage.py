@@ -9,7 +9,7 @@ import numpy as np
 import treecorr
 
 from .. import _bridge
-from .._io.atomic import atomic
+from .._io.atomic import MemoryFile, atomic
 from .._io.sections import Section, literal, output_type, read_sections, write_table
 from .._typing import Array, Config, PathLike, Record
 from . import counted, records, results
@@ -21,11 +21,23 @@ C = TypeVar("C", bound=CountedCorrelation)
 FORMAT = records.VERSION
 
 
+def _without_log_file(config: Config) -> Record:
+    return {key: value for key, value in config.items() if key != "log_file"}
+
+
 def write_plain(corr: CountedCorrelation, path: PathLike, file_type: str | None, options: Config) -> None:
-    output_type(path, file_type)
+    kind = output_type(path, file_type)
     corr.logger.info("Writing NN correlations to %s", path)
+    twin = corr.copy()
+    for count in (twin, *_bridge.partners_of(twin).values()):
+        count.config = _without_log_file(count.config)
     with atomic(path) as draft:
-        treecorr.NNCorrelation.write(corr, str(draft), file_type=file_type, **options)
+        if kind == "HDF":
+            memory = MemoryFile()
+            treecorr.NNCorrelation.write(twin, memory, file_type=kind, **options)
+            draft.write_bytes(memory.getbuffer())
+        else:
+            treecorr.NNCorrelation.write(twin, str(draft), file_type=file_type, **options)
 
 
 def write(
@@ -42,7 +54,14 @@ def write(
         counts = {name: values for name, values in columns.items() if name.isupper()}
         npairs = table.pop("npairs")
         table |= {**counts, "npairs": npairs, **columns}
-    write_table(path, table, {**header, "pp_vers": FORMAT}, payload, file_type=file_type, precision=precision)
+    write_table(
+        path,
+        table,
+        records.portable(header) | {"pp_vers": FORMAT},
+        payload,
+        file_type=file_type,
+        precision=precision,
+    )
 
 
 def _sums(section: Section) -> SimpleNamespace:
@@ -93,7 +112,7 @@ class CorrelationFile:
         if "corr" not in self.header:
             raise OSError(f"{self.path} does not seem to be a valid treecorr output file.")
         if self.payload is None:
-            corr = cls(**_bridge.minimal_config(self.header), **options)
+            corr = cls(**_without_log_file(_bridge.minimal_config(self.header)), **options)
             corr.logger.info("Reading NN correlations from %s", self.path)
             return self.into(corr)
         try:

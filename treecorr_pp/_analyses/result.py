@@ -9,6 +9,8 @@ import numpy as np
 from .. import _bridge, _pickles
 from .._adapters import storage
 from .._adapters.correlation import PPNNCorrelation, write_with_terms
+from .._adapters.counted import terms_of
+from .._core.hashing import checksum
 from .._typing import Array, PathLike, Record
 from ..bitweights import PIPNNCorrelation
 from ..continuous import BasisEstimate
@@ -37,13 +39,19 @@ class Result:
         The counts, from which any other covariance can be made.
     """
 
+    #: The numbers of the two catalogs. Release 0.1 did not keep them.
+    _pair: tuple[int, int] | None = None
+
     def __init__(
         self,
         dd: PPNNCorrelation,
         labels: Sequence[LabelSummary],
         notes: Sequence[str] = (),
         curve: BasisEstimate | None = None,
+        *,
+        pair: tuple[int, int] | None = None,
     ) -> None:
+        self._pair = pair
         partners = _bridge.partners_of(dd)
         self.dd, self.dr, self.rr = dd, partners.get("dr"), partners["rr"]
         self.curve, self._remarks = curve, list(notes)
@@ -129,27 +137,35 @@ class Result:
             raise OSError(f"{file_name} holds counts but no report; read it with PPNNCorrelation.from_file.")
         return from_notes(dd, payload["notes"], cls)
 
-    def to_sacc(self, file_name: PathLike | None = None, *, tracers: Tracers = ("lens_0",)) -> "Sacc":
+    def to_sacc(self, file_name: PathLike | None = None, *, tracers: Tracers | None = None) -> "Sacc":
         """Export as ``galaxy_density_xi``.
 
         Parameters
         ----------
         file_name, tracers
-            As for `Tomography.to_sacc`. A cross-correlation takes two `tracers`.
+            As for `Tomography.to_sacc`. An auto-correlation takes one name, and a cross-correlation two.
 
         Returns
         -------
         sacc.Sacc
         """
-        return export({(0, len(tracers) - 1): self.dd}, self.cov, tracers, file_name)
+        first, second = (checksum(side.pieces["content"]) for side in terms_of(self.dd).sides)
+        pair = self._pair or (0, 0 if first == second else 1)
+        return export({pair: self.dd}, self.cov, tracers, file_name)
 
 
 def notes_of(result: Result) -> Record:
     """What a file holds of a result, besides the counts."""
     curve = None if result.curve is None else curves.describe(result.curve, result.dd)
-    return {"labels": list(map(asdict, result.report.labels)), "notes": result._remarks, "curve": curve}
+    return {
+        "labels": list(map(asdict, result.report.labels)),
+        "notes": result._remarks,
+        "curve": curve,
+        "pair": result._pair,
+    }
 
 
 def from_notes(dd: PPNNCorrelation, saved: Record, cls: type[Result] = Result) -> Result:
     curve = None if saved["curve"] is None else curves.restore(dd, saved["curve"])
-    return cls(dd, [LabelSummary(**summary) for summary in saved["labels"]], saved["notes"], curve)
+    labels, pair = [LabelSummary(**summary) for summary in saved["labels"]], saved.get("pair")
+    return cls(dd, labels, saved["notes"], curve, pair=None if pair is None else (pair[0], pair[1]))

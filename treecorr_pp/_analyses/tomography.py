@@ -134,7 +134,7 @@ class Tomography:
         for spectrum in payload["spectra"]:
             dd = restored(spectrum["dd"])
             _bridge.set_partners(dd, {name: shared[k] for name, k in spectrum["partners"].items()})
-            results[tuple(spectrum["pair"])] = from_notes(dd, spectrum["notes"])
+            results[tuple(spectrum["pair"])] = from_notes(dd, spectrum["notes"] | {"pair": spectrum["pair"]})
         return cls(results, payload["cov"])
 
     def to_sacc(self, file_name: PathLike | None = None, *, tracers: Tracers | None = None) -> "Sacc":
@@ -152,8 +152,9 @@ class Tomography:
         -------
         sacc.Sacc
         """
-        names = [f"lens_{i}" for i, j in self.pairs if i == j] if tracers is None else tracers
-        return export({pair: result.dd for pair, result in self._results.items()}, self.cov, names, file_name)
+        return export(
+            {pair: result.dd for pair, result in self._results.items()}, self.cov, tracers, file_name
+        )
 
 
 @shows_options
@@ -190,7 +191,7 @@ def tomography(
     for i, j in combinations_with_replacement(range(len(bins)), 2):
         sides = [i] if i == j else [i, j]
         dd = analysis.estimate(*(analysis.cats[k] for k in sides))
-        results[i, j] = Result(dd, [summary for k in sides if (summary := summaries[k])], notes)
+        results[i, j] = Result(dd, [summary for k in sides if (summary := summaries[k])], notes, pair=(i, j))
     cov = analysis.cov([result.dd for result in results.values()])
     assert cov is not None
     return Tomography(results, cov)

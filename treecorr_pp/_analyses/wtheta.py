@@ -62,7 +62,8 @@ def wtheta(
     analysis = Analysis(cats, rands, config, options, _class_for(cats, settings))
     summaries, notes = review(analysis)
     labels = [summary for summary in summaries if summary]
+    pair = 0, len(cats) - 1
     if basis is None:
-        return Result(analysis.estimate(*analysis.cats), labels, notes)
+        return Result(analysis.estimate(*analysis.cats), labels, notes, pair=pair)
     dd, curve = curves.measure(analysis, basis)
-    return Result(dd, labels, notes, curve)
+    return Result(dd, labels, notes, curve, pair=pair)

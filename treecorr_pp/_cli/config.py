@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Collection, Hashable, Iterable
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -70,8 +70,16 @@ def _located(name: object, folder: Path) -> Any:
     return str(folder / name) if not os.path.exists(name) and (folder / name).exists() else name
 
 
-def load(path: str, overrides: Iterable[str], keys: Collection[str] = ()) -> Settings:
-    """The config at `path` with ``key=value`` `overrides`. It may hold `KEYS` and `keys`; null unsets one."""
+def load(
+    path: str,
+    overrides: Iterable[str],
+    keys: Collection[str] = (),
+    misplaced: Mapping[str, str] | None = None,
+) -> Settings:
+    """The config at `path` with ``key=value`` `overrides`. It may hold `KEYS` and `keys`; null unsets one.
+
+    `misplaced` has the message for each key of another command.
+    """
     config = {str(key).lower(): value for key, value in _parsed(Path(path)).items()}
     for override in overrides:
         key, equals, value = override.partition("=")
@@ -84,6 +92,9 @@ def load(path: str, overrides: Iterable[str], keys: Collection[str] = ()) -> Set
     config = {key: value for key, value in config.items() if value is not None}
     known, folder = {*KEYS, *keys}, Path(path).parent
     unknown = sorted(config.keys() - known)
+    for key in unknown:
+        if misplaced and key in misplaced:
+            raise ValueError(misplaced[key])
     if unknown:
         if unknown[0] in treecorr.corr2_valid_params and not unknown[0].startswith("nn_"):
             raise ValueError(

@@ -19,9 +19,15 @@ from ..active._campaign import answers_of, can_plot, record_answers
 from . import config as configs
 from .config import Settings
 from .measurement import check_outputs
+from .run import KEYS as RUN_KEYS
 
 _OUTPUTS = ("campaign_file_name", "nn_file_name", "plot_file_name")
 _OWN = ("score_col", "score_eval", "id_col", "method")
+_MISPLACED = {
+    key: f"{key} is a key of `run`. `label` collects the true labels itself, and takes the classifier's score as "
+    f"score_col or score_eval. Give it its own config, or unset the key with {key}=null."
+    for key in RUN_KEYS
+}
 _HELP = """y  a target      n  not a target      s  skip: you cannot tell
 b  back to the last object      c ID  correct an object      e  show the estimate      q  quit"""
 
@@ -179,7 +185,7 @@ def _read_answers(campaign: Campaign, objects: _todo.Objects, path: str) -> None
 
 
 def run(args: argparse.Namespace) -> None:
-    config = configs.load(args.config, args.overrides, [*_OWN, *_OUTPUTS])
+    config = configs.load(args.config, args.overrides, [*_OWN, *_OUTPUTS], _MISPLACED)
     _check(args, config)
     campaign, objects = _open(config)
     if args.read:

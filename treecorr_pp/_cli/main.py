@@ -21,9 +21,16 @@ _MPI_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
 
 def _communicator() -> Communicator | None:
     """MPI's world if this process is one of several from a launcher."""
-    if not any(os.environ.get(name, "1") != "1" for name in _MPI_SIZES) and "PMIX_RANK" not in os.environ:
+    is_one_of_several = any(os.environ.get(name, "1") != "1" for name in _MPI_SIZES)
+    if not is_one_of_several and "PMIX_RANK" not in os.environ:
         return None
-    return require("mpi4py.MPI", "mpi", "Running under MPI").COMM_WORLD
+    try:
+        return require("mpi4py.MPI", "mpi", "Running under MPI").COMM_WORLD
+    except ImportError:
+        # PMIx tells a task only its rank. If there are others, they stop here, and the first runs alone.
+        if is_one_of_several or os.environ["PMIX_RANK"] != "0":
+            raise
+        return None
 
 
 def _parser() -> argparse.ArgumentParser:

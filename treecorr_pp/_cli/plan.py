@@ -6,7 +6,7 @@ from .._analyses.planning import plan
 from .._counting.parallel import on_root
 from . import config as configs
 from . import measurement
-from .run import KEYS
+from .run import KEYS, MISPLACED
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -18,7 +18,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     # The config of a run serves as it is; the files that the run writes are left alone.
-    config = configs.load(args.config, args.overrides, KEYS) | {"plot_file_name": args.plot}
+    config = configs.load(args.config, args.overrides, KEYS, MISPLACED) | {"plot_file_name": args.plot}
     allowed = {*configs.KEYS, *measurement.KEYS, "nn_file_name", "sacc_file_name"} - {
         "file_name2",
         "rand_file_name2",

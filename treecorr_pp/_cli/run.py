@@ -8,7 +8,7 @@ from pathlib import Path
 from .._adapters.catalog import PPCatalog, redshift_bins
 from .._adapters.correlation import PPNNCorrelation
 from .._analyses.result import Result
-from .._analyses.sacc_export import check_exportable
+from .._analyses.sacc_export import check_exportable, check_name
 from .._analyses.tomography import Tomography, tomography
 from .._analyses.wtheta import wtheta
 from .._bridge import CORRELATION_KEYS
@@ -27,6 +27,10 @@ _REDSHIFTS = {f"{name}_{form}" for name in ("z_phot", "z_spec") for form in ("co
 _BASIS = {"basis", "basis_size", "basis_order", "basis_file_name"}
 _BITS = {*PIP_KEYWORDS.config_keys, *PIPNNCorrelation.own_keys} - measurement.KEYS
 KEYS = {*measurement.KEYS, *_OUTPUTS, *_REDSHIFTS, *_BASIS, *_BITS, "z_edges"}
+MISPLACED = {
+    key: f"{key} is a key of `label`. To measure, give the classifier's score as noisy_col, with truth_col."
+    for key in ("score_col", "score_eval", "campaign_file_name", "method")
+}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -70,8 +74,6 @@ def _write_output(result: Result | Tomography, key: str, config: Settings) -> No
         result.write(path)
     elif key == "plot_file_name":
         result.plot(path)
-    elif key == "sacc_file_name" and "file_name2" in config:
-        result.to_sacc(path, tracers=("lens_0", "lens_1"))
     elif key == "sacc_file_name":
         result.to_sacc(path)
     else:
@@ -91,13 +93,14 @@ def _remove_counts(folder: Path) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    config = configs.load(args.config, args.overrides, KEYS)
+    config = configs.load(args.config, args.overrides, KEYS, MISPLACED)
     measurement.check_outputs(config, _OUTPUTS, args.config)
     bins = PIPNNCorrelation(
         {key: value for key, value in config.items() if key in {*CORRELATION_KEYS, "nmu", "npi", "pi_max"}}
     )
     if "sacc_file_name" in config:
         check_exportable(bins)
+        check_name(config["sacc_file_name"])
     if "plot_file_name" in config and bins.weight.ndim != 1:
         raise ValueError("Only one-dimensional bins can be plotted; leave out plot_file_name.")
     for key in config.keys() & {"nn_file_name", "basis_file_name"}:

@@ -28,7 +28,14 @@ _OCTAVES = 80
 _TINY = 1e-300
 
 _intrinsic: Any = numba.extending.intrinsic
-_jit: Any = numba.njit(nogil=True, cache=True, error_model="numpy")
+
+
+def _jit(function: Callable[..., Any]) -> Any:
+    """Compile when first called, and keep the result on disk if any folder can be written."""
+    try:
+        return numba.njit(nogil=True, cache=True, error_model="numpy")(function)
+    except RuntimeError:
+        return numba.njit(nogil=True, error_model="numpy")(function)
 
 
 @_intrinsic

@@ -1,7 +1,7 @@
 """Writing a file whole or not at all."""
 
+import io
 import os
-import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -23,16 +23,36 @@ def check_writable(path: PathLike) -> None:
 
 
 @contextmanager
+def writing(path: PathLike) -> Iterator[None]:
+    """Name the file in any failure to write it, such as a full disk."""
+    try:
+        yield
+    except OSError as error:
+        cause = error.strerror or " ".join(str(error).split())
+        advice = "Check that the disk and your quota have room, or choose another folder."
+        raise OSError(f"Cannot write {path}: {cause}. {advice}") from error
+
+
+@contextmanager
 def atomic(path: PathLike) -> Iterator[Path]:
     """Yield a path of the same name to write to, which replaces `path` if the block succeeds."""
     check_writable(path)
-    path = Path(os.path.realpath(path))
-    folder = tempfile.mkdtemp(prefix=".partial-", dir=path.parent)
-    try:
-        draft = Path(folder, path.name)
+    target = Path(os.path.realpath(path))
+    with (
+        writing(path),
+        tempfile.TemporaryDirectory(
+            prefix=".partial-", dir=target.parent, ignore_cleanup_errors=True
+        ) as folder,
+    ):
+        draft = Path(folder, target.name)
         yield draft
         with open(draft, "rb+") as file:
             os.fsync(file.fileno())
-        os.replace(draft, path)
-    finally:
-        shutil.rmtree(folder, ignore_errors=True)
+        os.replace(draft, target)
+
+
+class MemoryFile(io.BytesIO):
+    """Where the HDF5 library writes, since it crashes on a full disk. It also passes for a name that is free."""
+
+    def __fspath__(self) -> str:
+        return ""

@@ -14,7 +14,7 @@ from treecorr.util import parse_file_type
 
 from .._extras import require
 from .._typing import Array, PathLike
-from .atomic import atomic, check_writable
+from .atomic import MemoryFile, atomic, check_writable
 
 _META, _VALUES = "pp_meta", "pp_values"
 _NUMPY_SCALAR = re.compile(r"np\.(?:float|int|uint|bool|str)_?\d*\(([^()]*)\)|np\.(True|False)_")
@@ -101,11 +101,13 @@ def write_table(
             images = [fits.ImageHDU(data, name=name) for name, data in extras.items()]
             fits.HDUList([fits.PrimaryHDU(), table, *images]).writeto(draft)
         elif kind == "HDF":
-            with require("h5py", "hdf5", str(path)).File(draft, "w") as file:
+            memory = MemoryFile()
+            with require("h5py", "hdf5", str(path)).File(memory, "w") as file:
                 group = file.create_group("main") if extras else file
                 group.attrs.update(params)
                 group.update(columns)
                 file.update(extras)
+            draft.write_bytes(memory.getbuffer())
         else:
             if any(column.ndim > 1 for column in columns.values()):
                 raise ValueError(f"Text cannot hold a column of bit words; write {path} as FITS or HDF5.")

@@ -3,6 +3,7 @@
 import operator
 import warnings
 from collections.abc import Mapping
+from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -16,6 +17,7 @@ from .._adapters.catalog import PPCatalog
 from .._bridge import CORRELATION_KEYS
 from .._footprint import Footprint
 from .._io.atomic import check_writable
+from .._io.lock import locked
 from .._reading.column import as_numbers
 from .._typing import Array, Config, PathLike, Seed
 from . import _store
@@ -188,23 +190,42 @@ class Campaign:
             raise ValueError(f"Row {left_out[0]} is not in the campaign: it has no weight, or was cut.")
         return rows
 
+    def _merged(
+        self, path: Path, answers: Mapping[int, int | None]
+    ) -> tuple[dict[int, int | None], list[int]]:
+        """The answers in a file with ours on top; and the rows in which ours replace one that we had not seen."""
+        if not path.exists():
+            return dict(answers), []
+        found = _store.read(path)
+        if replace(found, answers={}) != replace(self._saved, answers={}):
+            raise ValueError(
+                f"{path} belongs to another campaign: the objects, weights, scores, footprint or seed differ "
+                '(or, for "importance", the bins). Restore them, or choose another file.'
+            )
+        seen = self._saved.answers if path == self._file else {}
+        others = {row: label for row, label in found.answers.items() if row not in seen or seen[row] != label}
+        return found.answers | dict(answers), [
+            row for row in answers if others.get(row, answers[row]) != answers[row]
+        ]
+
     def _answer(self, answers: Mapping[int, int | None], path: Path | None = None) -> None:
         """Add answers, to the file first. Any that another process has put there are kept."""
-        state, path = self._saved, path or self._file
-        if path is not None and path.exists():
-            found = _store.read(path)
-            if replace(found, answers={}) != replace(state, answers={}):
-                raise ValueError(
-                    f"{path} belongs to another campaign: the objects, weights, scores, footprint or seed differ "
-                    '(or, for "importance", the bins). Restore them, or choose another file.'
-                )
-            answers = found.answers | dict(answers)
-        self._checked(list(answers))
-        state = replace(state, answers=state.answers | dict(answers))
-        if path is not None:
-            _store.write(path, state)
+        path, replaced = path or self._file, list[int]()
+        with nullcontext() if path is None else locked(path):
+            if path is not None:
+                answers, replaced = self._merged(path, answers)
+            self._checked(list(answers))
+            state = replace(self._saved, answers=self._saved.answers | dict(answers))
+            if path is not None:
+                _store.write(path, state)
         self._saved = state
         self._answers[self._place[list(answers)]] = [_SKIPPED if x is None else x for x in answers.values()]
+        if replaced:
+            warnings.warn(
+                f"These answers replace {len(replaced):,} different ones that another process had put in {path}, "
+                f"in rows {replaced[:20]} (counting from 0). Agree on those objects, and record them again.",
+                stacklevel=3,
+            )
 
     def save(self, path: PathLike) -> None:
         """Write the campaign to a file, now and after every answer.
