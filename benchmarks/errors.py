@@ -2,10 +2,11 @@
 
     python benchmarks/errors.py STUDY [--draws N]
 
-with STUDY one of label-cov, zcosmos, coverage, calibration, planner, design-test and slop.
+with STUDY one of label-cov, zcosmos, coverage, calibration, planner and slop.
 """
 
 import argparse
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,7 @@ import treecorr
 
 import treecorr_pp as tpp
 from treecorr_pp._counting import patch as patches
-from treecorr_pp.diagnostics import summarize
+from treecorr_pp.diagnostics import report
 
 BINS = {"min_sep": 0.005, "max_sep": 0.08, "nbins": 5}
 SKY = {"parents": 500, "children": 20, "sigma": 0.01}  # about 14,000 objects
@@ -114,10 +115,9 @@ def zcosmos(draws, rng):
 
 def coverage(draws, rng):
     """Wrapped mocks, with the mean of the oracle over them as the truth."""
-    scatter_only()
-    settings = [(50, 0.1), (50, 0.02), (50, 0.005), (16, 0.1), (5, 0.1)]
+    settings = [(50, 0.1), (50, 0.02), (50, 0.005), (50, 0.002), (16, 0.1), (5, 0.1)]
     config = BINS | {"var_method": "jackknife", "cross_patch_weight": "match"}
-    points = rng.random((2, 60_000))
+    points = rng.random((2, 30_000))
     rands = {
         n: treecorr.Catalog(x=points[0], y=points[1], npatch=n, rng=rng) for n in {n for n, _ in settings}
     }
@@ -133,13 +133,20 @@ def coverage(draws, rng):
         }
         for key, cat in cats.items():
             dd = estimates[cat.npatch](cat)
-            results[key].append([dd.xi, np.sqrt(dd.varxi)])
+            interval = (report(dd) if key == "oracle" else report(dd, cat)).interval
+            results[key].append([dd.xi, np.sqrt(dd.varxi), *interval])
     truth = np.mean(results["oracle"], axis=0)[0]
     for key, values in results.items():
-        xi, sigma = np.swapaxes(values, 0, 1)
-        covered = np.abs(xi - truth) < 1.96 * sigma
+        xi, sigma, low, high = np.swapaxes(values, 0, 1)
         name = key if key == "oracle" else f"{key[0]} patches, {key[1]:.1%} labeled"
-        show(f"{name}: mean {covered.mean():.3f}, by bin", covered.mean(axis=0), "6.3f")
+        scatter = xi.std(axis=0)
+        show(f"{name}: coverage of 1.96 sigma", (np.abs(xi - truth) < 1.96 * sigma).mean(axis=0), "6.3f")
+        show("    median sigma over the scatter", np.median(sigma, axis=0) / scatter)
+        show("    coverage of the interval", ((low < truth) & (truth < high)).mean(axis=0), "6.3f")
+        show(
+            "    its median half-width over 1.96 scatter",
+            np.median(high - low, axis=0) / (2 * 1.96 * scatter),
+        )
 
 
 def calibration(draws, rng):
@@ -200,16 +207,6 @@ def planner(draws, rng):
         show(f"{size} spectra: scatter of the split {split} over simple", scatter["best"] / scatter["simple"])
 
 
-def design_test(draws, rng):
-    mock = tpp.simulate.flat(rng=rng)
-    alarms = [summarize(mock.relabeled(0.1, rng).catalog()).warning is not None for _ in range(10 * draws)]
-    show(f"false alarms in {10 * draws} random samples", np.mean(alarms), "6.4f")
-    x, y = mock.positions.values()
-    fields = [np.hypot(x - a, y - b) < 0.15 for a, b in rng.uniform(0.15, 0.85, (draws, 2))]
-    cats = [mock.catalog(truth=mock.truth_all, labeled=field) for field in fields]
-    show("alarms for one deep field", np.mean([summarize(cat).warning is not None for cat in cats]), "6.4f")
-
-
 def slop(draws, rng):
     from survey import BINS as SURVEY
     from survey import UNITS, sky
@@ -229,12 +226,12 @@ def slop(draws, rng):
 
 if __name__ == "__main__":
     studies = {
-        f.__name__.replace("_", "-"): f
-        for f in (label_cov, zcosmos, coverage, calibration, planner, design_test, slop)
+        f.__name__.replace("_", "-"): f for f in (label_cov, zcosmos, coverage, calibration, planner, slop)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=studies)
     parser.add_argument("--draws", type=int, default=400)
     args = parser.parse_args()
+    warnings.simplefilter("ignore", UserWarning)  # alarms.py counts them
     treecorr.set_max_omp_threads(1)
     studies[args.study](args.draws, np.random.default_rng(1))

@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
-from direct import Sample, counted, grid, measured
+from direct import BINS, Sample, counted, grid, measured
 from numpy.testing import assert_allclose
 from scipy.stats import binom
 
 import treecorr_pp as tpp
-from treecorr_pp.diagnostics import FALSE_ALARM_RATE, report, summarize
+from treecorr_pp.diagnostics import FALSE_ALARM_RATE, Report, report, summarize
 
 
 def test_purity_completeness_and_effective_labels():
@@ -71,3 +71,56 @@ def test_report_gives_the_naive_estimate_and_a_verdict():
     assert not result.significant.any() and "poorly known" in str(result)
     with pytest.raises(RuntimeError, match="calculateXi"):
         report(counted(s.catalog()))
+
+
+@pytest.mark.filterwarnings("ignore:The labeled set does not look like")  # 1% of sound draws
+@pytest.mark.parametrize("labels", [150, 400])
+def test_the_verdict_allows_for_shot_noise(labels):
+    """With label errors that ignore position, on an unclustered sky, corrections scatter as `by_chance` says."""
+    trials, rand, pulls, biased = 40, Sample(nrand=800).randoms(), [], 0
+    rr = counted(rand)
+    for seed in range(trials):
+        cat = Sample(seed + 1, n=400, m=labels).catalog()
+        dd = counted(cat)
+        dd.calculateXi(rr=rr, dr=counted(cat, rand))
+        result = report(dd, cat)
+        pulls.append(result.correction / result.by_chance)
+        biased += "is biased" in result.verdict
+    assert biased <= binom.ppf(0.999, trials, 0.05)
+    assert_allclose(np.sqrt(np.mean(np.square(pulls))), 1, atol=3 / np.sqrt(2 * trials))
+
+
+def test_the_verdict_gives_what_a_decision_needs():
+    ones, summary = np.ones(4), summarize(Sample().catalog())
+    known = {"theta": np.arange(1.0, 5), "sigma": ones, "naive": 0 * ones, "labels": [summary]}
+    known |= {"correction_error": 0.6 * ones, "by_chance": 0.7 * ones, "spectra_needed": 1234 * ones}
+    large, small = (" ".join(Report(xi=xi * ones, **known).verdict.split()) for xi in (3.06, 0.5))
+    assert (
+        "is biased. It lowers the total error: it removes an error of about 3.0 sigma, and adds noise of 0.6"
+        in large
+    )
+    assert "Roughly 1,200 spectra, in place of 90" in large
+    assert "could still be off by 1.9 at 1," in small
+    assert "probably does not lower the total error" in small
+
+
+def test_the_spectra_needed_bring_the_label_noise_to_the_other_errors():
+    mock, rand = tpp.simulate.flat(parents=200, flip=0.2, labeled=0.2, rng=6), Sample(nrand=8000).randoms()
+    config = {"min_sep": 0.01, "max_sep": 0.03, "nbins": 1}
+    needed = tpp.wtheta(mock.catalog(), rand, config).report.spectra_needed[0]
+    later = tpp.wtheta(mock.relabeled(needed / len(mock.noisy), 1).catalog(), rand, config).report
+    # Each sample's label noise is known to about a tenth.
+    assert_allclose(later.correction_error, later.sigma / np.sqrt(2), rtol=0.3)
+
+
+@pytest.mark.parametrize("centers", [None, grid(2)])
+def test_after_calibration_the_naive_estimate_is_still_the_users(centers, tmp_path):
+    s = Sample(7, n=400, m=200, weighted=True)
+    cat, rand = s.catalog(patch_centers=centers), s.randoms(patch_centers=centers)
+    given, fitted = (tpp.wtheta(each, rand, BINS) for each in (cat, cat.calibrated().calibrated("isotonic")))
+    fitted.write(tmp_path / "w.fits")
+    for result in (fitted, tpp.Result.from_file(tmp_path / "w.fits")):
+        assert_allclose(result.naive, given.naive, atol=1e-9)
+        for name in ("purity", "completeness", "wrong_labels", "p_noisy"):
+            assert getattr(result.report.labels[0], name) == getattr(given.report.labels[0], name)
+    assert_allclose(tpp.baselines.naive(cat.calibrated(), rand, BINS).xi, given.naive, atol=1e-6)

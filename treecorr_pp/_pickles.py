@@ -16,6 +16,8 @@ _PUBLIC_NAMES = {
     "PIPNNCorrelation": "treecorr_pp.bitweights:PIPNNCorrelation",
     "Result": "treecorr_pp:Result",
     "Tomography": "treecorr_pp:Tomography",
+    "Report": "treecorr_pp.diagnostics:Report",
+    "LabelSummary": "treecorr_pp.diagnostics:LabelSummary",
     "Plan": "treecorr_pp:Plan",
     "Estimate": "treecorr_pp.baselines:Estimate",
 }

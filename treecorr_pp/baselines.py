@@ -3,13 +3,14 @@
 Each takes the arguments of `wtheta`, and returns an `Estimate`: ``r, xi, cov``.
 """
 
+import warnings
 from typing import Unpack
 
 import numpy as np
 import treecorr
 from numpy.typing import ArrayLike
 
-from ._adapters.base_catalog import ExtendedCatalog, design_of, input_rows
+from ._adapters.base_catalog import ExtendedCatalog, design_of, input_rows, sample_of
 from ._adapters.catalog import PPCatalog
 from ._adapters.correlation import PPNNCorrelation
 from ._adapters.derived import as_extended, selection, with_columns
@@ -27,7 +28,7 @@ __all__ = ["Estimate", "decontaminated", "naive", "oracle", "spectroscopic"]
 def _labels(cat: PPCatalog) -> tuple[Array, Array]:
     if not isinstance(cat, PPCatalog) or cat.noisy is None or cat.truth is None:
         raise TypeError("The baselines need a PPCatalog with noisy and truth.")
-    return cat.noisy, cat.truth
+    return sample_of(cat).selection, cat.truth
 
 
 def _only_spectra(cat: PPCatalog, truth: Array) -> PPCatalog:
@@ -123,10 +124,22 @@ def decontaminated(
     noisy, truth = _labels(cat)
     # Written as labeled catalogs, samples that share objects do not pair an object with itself.
     others = _only_spectra(cat, 1 - truth) if contaminants is None else contaminants
-    samples = [with_columns(cat, truth=noisy + 0 * truth), others, with_columns(cat, truth=noisy * truth)]
+    samples = [
+        with_columns(cat, noisy=noisy, truth=noisy + 0 * truth),
+        others,
+        with_columns(cat, noisy=noisy, truth=noisy * truth),
+    ]
     analysis = Analysis(samples, [randoms], config, options)
     selected, others, correct = analysis.cats
-    spectra = [analysis.estimate(selected), analysis.estimate(selected, others), analysis.estimate(others)]
+    with warnings.catch_warnings():
+        warnings.filterwarnings(
+            "ignore", "The label noise rests on only 0 "
+        )  # `selected` is right by definition.
+        spectra = [
+            analysis.estimate(selected),
+            analysis.estimate(selected, others),
+            analysis.estimate(others),
+        ]
     # The totals of counts against any one point give the purity.
     point = selection(selected, np.arange(selected.ntot) == np.flatnonzero(selected.w)[0], keep_patches=False)
     totals = [analysis.count("totals", sample, point) for sample in (correct, selected)]

@@ -180,6 +180,7 @@ def test_copy_pickle_and_aperture_statistic():
 
 
 @pytest.mark.parametrize("kind", ["perfect", "only false positives", "labels in one corner"])
+@pytest.mark.filterwarnings("ignore:The labeled set does not look like")  # nor is it
 def test_ordinary_but_awkward_labels(kind, capsys):
     s = Sample(12)
     if kind == "labels in one corner":
@@ -236,6 +237,7 @@ def test_different_patch_centers_are_refused(cls):
         counted(cat, config=config).calculateXi(rr=counted(other, cls=cls, config=config))
 
 
+@pytest.mark.filterwarnings("ignore:The labeled set does not look like")  # nor is it
 def test_a_total_that_is_not_positive_is_refused():
     s = Sample(15)
     truth = np.where(np.isnan(s.truth), np.nan, 0)
@@ -310,3 +312,24 @@ def test_plain_catalogs_give_the_errors_of_treecorr(misuse):
     with pytest.raises(theirs.type) as ours:
         misuse(tpp.PPNNCorrelation, Sample())
     assert str(ours.value) == str(theirs.value)
+
+
+def test_mean_separations_at_wide_angles_are_treecorrs():
+    s = Sample(21, n=400)
+    sky = {
+        "ra": 6.28 * s.xy[:, 0],
+        "dec": np.arcsin(2 * s.xy[:, 1] - 1),
+        "ra_units": "rad",
+        "dec_units": "rad",
+    }
+    config = {
+        "min_sep": 20,
+        "max_sep": 110,
+        "nbins": 30,
+        "bin_type": "Linear",
+        "sep_units": "deg",
+        "bin_slop": 0,
+    }
+    ours = counted(tpp.PPCatalog(**sky, noisy=s.noisy, truth=s.truth_all, labeled=True), config=config)
+    theirs = counted(treecorr.Catalog(**sky, w=s.truth_all), cls=treecorr.NNCorrelation, config=config)
+    assert_allclose([ours.meanr, ours.meanlogr], [theirs.meanr, theirs.meanlogr], rtol=1e-5)

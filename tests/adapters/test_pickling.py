@@ -1,9 +1,11 @@
 import copy
+import gc
 import pickle
 import pickletools
 
 import numpy as np
 import pytest
+from astropy.table import Table
 from direct import BINS, SAMPLES, Sample, counted, grid, measured
 from numpy.testing import assert_allclose
 from test_storage import assert_same, example
@@ -75,3 +77,17 @@ def test_a_pickle_from_a_later_release_is_refused():
     dd = example()
     with pytest.raises(ValueError, match="upgrade"):
         dd.copy().__setstate__(dd.__getstate__() | {"version": 99})
+
+
+@pytest.mark.parametrize("name", ["cat.fits", "cat.fits.gz"])
+def test_a_pickled_catalog_needs_no_temporary_folder(name, tmp_path):
+    s = Sample()
+    Table({"x": s.xy[:, 0], "y": s.xy[:, 1], "p": s.noisy, "t": s.truth}).write(tmp_path / name)
+    cat = tpp.PPCatalog(
+        tmp_path / name, x_col="x", y_col="y", noisy_col="p", truth_col="t", patch_centers=grid(2)
+    )
+    wanted, saved = counted(cat, low_mem=True).weight, [pickle.dumps(each) for each in (cat, cat.patches)]
+    del cat
+    gc.collect()
+    for each in saved:
+        assert_allclose(counted(pickle.loads(each), low_mem=True).weight, wanted)

@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pytest
 import treecorr
@@ -116,3 +118,28 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
     with pytest.raises(TypeError):
         example().write(tmp_path / "w.txt")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+@pytest.mark.parametrize("form", FORMATS)
+def test_a_plain_count_keeps_its_patches(form, tmp_path):
+    s, path = Sample(1, m=200), tmp_path / f"rr.{form}"
+    first = tpp.wtheta(s.catalog(), s.randoms(), BINS, patch_centers=grid(2))
+    first.rr.write(path)
+    again = tpp.wtheta(
+        s.catalog(), s.randoms(), BINS, patch_centers=grid(2), rr=tpp.PPNNCorrelation.from_file(path)
+    )
+    assert_allclose(again.cov, first.cov, rtol=1e-9)
+    assert_allclose(treecorr.Corr2.from_file(str(path)).weight, first.rr.weight, rtol=1e-9)
+
+
+@pytest.mark.parametrize("labeled", [True, False])
+def test_files_and_pickles_forget_the_log_file(labeled, tmp_path):
+    s, log = Sample(), tmp_path / "résumé.log"
+    dd = counted(s.catalog() if labeled else s.oracle(), config=BINS | {"log_file": str(log), "verbose": 2})
+    dd.write(tmp_path / "w.fits")
+    saved = pickle.dumps(dd)
+    log.unlink(missing_ok=True)  # TreeCorr opens only the first log of a process.
+    for loaded in (tpp.PPNNCorrelation.from_file(tmp_path / "w.fits"), pickle.loads(saved)):
+        assert_allclose(loaded.weight, dd.weight)
+        assert not loaded.config.get("log_file")
+    assert not log.exists()

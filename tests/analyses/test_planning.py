@@ -5,6 +5,7 @@ from direct import BINS, Sample, landy_szalay
 import treecorr_pp as tpp
 
 
+@pytest.mark.filterwarnings("ignore:The labeled set does not look like")  # 1% of sound draws
 def test_the_plan_forecasts_the_scatter_of_a_larger_sample():
     s, draws = Sample(11, n=600, nrand=200), 200
     s.xy[s.truth_all == 1] **= 1.5

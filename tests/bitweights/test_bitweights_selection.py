@@ -255,6 +255,7 @@ def test_tables_of_angular_weights(tmp_path, text, expected):
         assert_allclose([table.theta, table.dd, table.dr], expected)
 
 
+@pytest.mark.filterwarnings("ignore:The labeled set does not look like")  # nor is it
 def test_label_bits_remove_the_bias_of_simple_random_scaling():
     mock = tpp.simulate.flat(parents=40, children=25, flip=0.25, rng=0)
     runs = assign_fibers(treecorr.Catalog(**mock.positions), RADIUS, 300, strategy="OS2", rng=0)

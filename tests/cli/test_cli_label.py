@@ -198,3 +198,8 @@ def test_mistakes_get_one_line_and_change_no_file(arguments, message, capsys):
     error = capsys.readouterr().err
     assert message in error and error.count("\n") == 1
     assert before == {path: path.read_bytes() for path in before}
+
+
+def test_a_key_of_run_is_explained(capsys):
+    assert label("noisy_col=score", "--report") == 1
+    assert "noisy_col is a key of `run`" in capsys.readouterr().err

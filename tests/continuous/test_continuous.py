@@ -235,6 +235,7 @@ def test_the_jackknife_is_the_scatter_of_recounts(patched):
 
 
 @pytest.mark.parametrize("name", ["landy-szalay", "davis-peebles"])
+@pytest.mark.filterwarnings("ignore:The labeled set does not look like")  # 1% of sound draws
 def test_label_noise_matches_the_scatter_over_label_sets(name):
     mock, config = tpp.simulate.flat(parents=30, labeled=0.15, flip=0.25, rng=1), fine_bins(0.01, 0.1, 60)
     rand, basis, r = direct.Sample(nrand=2000).randoms(), Spline(0.01, 0.1, 4), [0.02, 0.05, 0.08]

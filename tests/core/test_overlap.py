@@ -159,6 +159,7 @@ def test_ids_that_only_number_each_catalog_mean_nothing():
     assert_allclose([*numbered.weight, numbered.tot], [*plain.weight, plain.tot], rtol=1e-12)
 
 
+@pytest.mark.filterwarnings("ignore:The labeled set does not look like")  # 1% of sound draws
 def test_label_cov_of_a_subsample_cross_is_the_scatter():
     s, draws = Sample(2, n=500, m=150, nrand=600), 100
     rand, rows = s.randoms(), np.flatnonzero(np.arange(500) % 5)

@@ -316,8 +316,8 @@ def was_given(cat: ExtendedCatalog, name: str) -> bool:
 
 
 def _users_columns(cat: treecorr.Catalog) -> dict[str, Array]:
-    """The extra columns, but for the hashes of IDs."""
-    return {name: values for name, values in contents_of(cat).columns.items() if name != "id"}
+    """The extra columns that an argument gives, but for IDs, of which only hashes are kept."""
+    return {name: values for name, values in contents_of(cat).columns.items() if name not in ("id", "given")}
 
 
 def standard_columns(cat: treecorr.Catalog) -> dict[str, Array]:

@@ -88,7 +88,7 @@ class PPCatalog(ExtendedCatalog):
         designs = [name for name in _DESIGN_COLUMNS if name in given]
         if given and "noisy" not in given:
             raise ValueError(
-                f"{given[0]} needs noisy, the label of every object. With no classifier, pass ones."
+                f"{given[0]} needs noisy, the label of every object. With no classifier, give each 0.5."
             )
         if given and "truth" not in given:
             raise ValueError(
@@ -177,10 +177,14 @@ class PPCatalog(ExtendedCatalog):
         Returns
         -------
         PPCatalog
-            The same objects, with `noisy` replaced by the fitted prediction of `truth`.
+            The same objects, with `noisy` replaced by the fitted prediction of `truth`. The naive estimate, purity
+            and completeness are still those of the label that was given.
         """
         held_out = None if training is None else sample_of(training)
-        return with_columns(self, noisy=recalibrate(sample_of(self), method, folds, held_out, rng))
+        sample = sample_of(self)
+        return with_columns(
+            self, noisy=recalibrate(sample, method, folds, held_out, rng), given=sample.selection
+        )
 
 
 def default_nrandoms(nrows: int) -> int:

@@ -9,9 +9,10 @@ from treecorr import NNCorrelation
 from .. import _bridge
 from .._core import combiner
 from .._core.designs import PLAIN, POOLED, could_be_one_sample
+from .._core.resampling import Resample
 from .._core.terms import Terms, check_same_patches, distinct
-from .._typing import Array
-from .counted import has_terms, is_corrected, is_finalized, second_axis_of, terms_of
+from . import alarms
+from .counted import is_corrected, is_finalized, second_axis_of, terms_of
 
 
 def check_normalization(normalization: str) -> str:
@@ -20,8 +21,8 @@ def check_normalization(normalization: str) -> str:
     return normalization
 
 
-def check_sample(terms: Terms) -> None:
-    """Refuse a finished count whose labels cannot be scaled up."""
+def check_sample(terms: Terms, by_patch: bool = False) -> None:
+    """Refuse a finished count whose labels cannot be scaled up. `by_patch` stands in for the design test."""
     for k, side in enumerate(terms.sides):
         if not side.labeled:
             continue
@@ -29,7 +30,7 @@ def check_sample(terms: Terms) -> None:
         if m < 2:
             raise ValueError(f"The correction needs at least two labeled objects, but {m:g} of {n:g} are.")
         pieces = distinct(side.pieces, "id")
-        catalog = np.unique(pieces["parent"], return_inverse=True)[1]
+        catalog = np.unique(pieces["id" if by_patch else "parent"], return_inverse=True)[1]
         if side.kind == POOLED and not could_be_one_sample(
             np.bincount(catalog, pieces["n"]), np.bincount(catalog, pieces["m"])
         ):
@@ -40,33 +41,8 @@ def check_sample(terms: Terms) -> None:
             )
 
 
-def _bin_range(corr: NNCorrelation, chosen: Array) -> str:
-    low, high = corr.left_edges.ravel()[chosen].min(), corr.right_edges.ravel()[chosen].max()
-    return f"{chosen.sum()} of {chosen.size} bins, between {low:.4g} and {high:.4g} {corr.sep_units}".strip()
-
-
 def report_lost_pairs(corr: NNCorrelation) -> None:
-    """Warn of pairs whose probability, by the bits, is zero."""
-    notes, messages = terms_of(corr).notes if has_terms(corr) else {}, []
-    dropped, seen, unseen, blind = (notes.get(k, np.zeros(1)) for k in ("dropped", "seen", "unseen", "blind"))
-    if dropped.any():
-        messages.append(
-            f"{dropped.sum():.0f} observed pairs share no bit, so their probability is zero and they are left "
-            f"out of {_bin_range(corr, dropped > 0)}. If the observed run is not one of the bits, "
-            "use noffset=1 and add 1 to nrealizations."
-        )
-    if (share := unseen / np.maximum(seen + unseen, 1)).max() > 0.01:
-        messages.append(
-            f"Up to {share.max():.0%} of the pairs are labeled together in no run of label_bits, in "
-            f"{_bin_range(corr, share > 0.01)}. Their label errors are not corrected in full. Raise min_sep "
-            "above the collision radius, or use more realizations."
-        )
-    if blind.any():
-        messages.append(
-            f"Close pairs are never observed, so no weight can correct {_bin_range(corr, blind > 0)}; "
-            "see the attribute uninformative. Leave those bins out, or truncate multipoles with min_rp."
-        )
-    for message in messages:
+    for message in alarms.lost_pairs(corr):
         warnings.warn(message, stacklevel=1)  # from one place, so that Python shows each once
 
 
@@ -80,6 +56,15 @@ def check_total(terms: Terms) -> None:
                 f"The estimated total weight of true objects ({total:.4g}), or of their pairs, is not positive. "
                 "Check that truth and noisy use 1 for the target class, or label more objects."
             )
+
+
+def check_patch_total(terms: Terms, resample: Resample) -> None:
+    """The "sample" method estimates ξ from each patch alone, and weights it by the patch's total."""
+    if terms.labeled and combiner.total(terms, resample) < 0:
+        raise ValueError(
+            f"Patch {resample.own.argmax()} has too few labels for var_method='sample': its estimated number of true "
+            "pairs is negative. Use the jackknife, or fewer patches."
+        )
 
 
 def _bins(corr: NNCorrelation) -> dict[str, object]:
@@ -189,5 +174,7 @@ def check_estimate(dd: NNCorrelation, partners: Mapping[str, NNCorrelation]) -> 
     _check_catalogs(terms_of(dd), {name: terms_of(count) for name, count in partners.items()})
     check_total(terms_of(dd))
     check_counts_match(dd, partners)
+    for message in alarms.other_area(partners):
+        warnings.warn(message, stacklevel=4)
     if not is_finalized(dd):
         check_sample(terms_of(dd))

@@ -1,6 +1,7 @@
 """The corrected pair count."""
 
 import logging
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, ClassVar, Self, TypeAlias, TypeVar
@@ -12,6 +13,7 @@ from treecorr.catalog import calculateMeanW
 from .. import _bridge, _pickles
 from .._core import combiner
 from .._core.designs import PLAIN, WEIGHTED
+from .._core.resampling import Resample
 from .._core.terms import Terms
 from .._counting import loop
 from .._counting.counter import Counter
@@ -21,7 +23,7 @@ from .._counting.trees import TreeCounter
 from .._io.sections import output_type
 from .._limits import check_bin_limit, check_patch_limit
 from .._typing import Array, Communicator, Config, PathLike, Record
-from . import checks, pickling, records, storage
+from . import alarms, checks, pickling, records, storage
 from .base_catalog import ExtendedCatalog, design_of, sample_of
 from .counted import (
     CountedCorrelation,
@@ -33,6 +35,7 @@ from .counted import (
     terms_of,
 )
 from .results import sums_of
+from .review import review
 
 C = TypeVar("C", bound="PPNNCorrelation")
 Catalogs: TypeAlias = treecorr.Catalog | list[treecorr.Catalog]
@@ -97,6 +100,10 @@ class PPNNCorrelation(CountedCorrelation):
     #: Options for tqdm, to show the progress of counts; and the digits that the user asked for.
     _progress: Config | None = None
     _precision: int | None = None
+    #: Whether every labeled catalog was counted whole, and so had its design test.
+    _is_reviewed = True
+    #: The ways of resampling that have been checked since the last estimate.
+    _checked_schemes: frozenset[tuple[str, str]] = frozenset()
 
     def __init__(
         self,
@@ -146,7 +153,12 @@ class PPNNCorrelation(CountedCorrelation):
         engine = _bridge.Engine(self, *coords, metric=metric, num_threads=num_threads, corr_only=corr_only)
         counter = self._counter(engine, job)
         _bridge.set_hidden(self, corr_only=counter.engine.corr_only)
-        return loop.count(counter, job, self.normalization, self._progress)
+        self._is_reviewed &= review(job)
+        terms = loop.count(counter, job, self.normalization, self._progress)
+        if any(summary.is_calibrated for summaries in job.summaries for summary in summaries):
+            naive = loop.count(counter, job.uncorrected(), self.normalization, self._progress).naive
+            terms = replace(terms, notes=terms.notes | {"naive": naive})
+        return terms
 
     def process(
         self,
@@ -176,6 +188,7 @@ class PPNNCorrelation(CountedCorrelation):
             raise ValueError(f"Invalid patch_method {patch_method}")
         if initialize:
             self.clear()
+            self._is_reviewed = True
         self._take_edits()
         sides = [patches_of(cat, low_mem, comm) for cat in (cat1, cat2) if cat is not None]
         if patch_method == "global" or all(side.npatch == 1 for side in sides):
@@ -251,7 +264,7 @@ class PPNNCorrelation(CountedCorrelation):
     def finalize(self) -> None:
         """Turn the summed separations into means."""
         if is_corrected(self):
-            checks.check_sample(terms_of(self))
+            checks.check_sample(terms_of(self), by_patch=not self._is_reviewed)
             self._show()
         else:
             self._sums_to_means()
@@ -311,12 +324,29 @@ class PPNNCorrelation(CountedCorrelation):
         if is_corrected(self):  # a script may go on to reuse its DR for another catalog
             partners = {name: count.copy() for name, count in partners.items()}
         self._estimate(partners)
+        self._checked_schemes = frozenset()
         if self._terms is not None and self._terms.patched:
             checks.check_patch_numbers(self, partners)
             self._visit_patches_of(partners)
         _bridge.set_hidden(self, cov=self.estimate_cov(self.var_method))
         self.varxi = self.cov_diag
+        for alarm in alarms.rare_pairs(self):
+            warnings.warn(alarm, stacklevel=2)
         return self.xi, self.varxi
+
+    def _resample(self, method: str, cross_patch_weight: str, chosen: Array | int) -> Resample:
+        resample = super()._resample(method, cross_patch_weight, chosen)
+        if not is_corrected(self):
+            return resample
+        if method == "sample":
+            checks.check_patch_total(terms_of(self), resample)
+        if _bridge.partners_of(self) and (method, cross_patch_weight) not in self._checked_schemes:
+            self._checked_schemes |= {(method, cross_patch_weight)}
+            for alarm in alarms.few_wrong_labels(terms_of(self)):
+                warnings.warn(alarm, stacklevel=1)
+            for alarm in alarms.overstated_errors(self, method, cross_patch_weight):
+                self.logger.warning("Warning: %s", alarm)  # as TreeCorr gives its own advice on resampling
+        return resample
 
     def _visit_patches_of(self, partners: Mapping[str, treecorr.NNCorrelation]) -> None:
         """As in TreeCorr, DD takes on every pair of patches that its partners hold, with no pairs of its own."""

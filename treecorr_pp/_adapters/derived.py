@@ -50,9 +50,10 @@ def as_extended(cat: treecorr.Catalog) -> ExtendedCatalog:
 def with_columns(cat: C, design: Design | None = None, **columns: Array) -> C:
     """The same objects and patches with other extra columns, and perhaps another design."""
     contents = contents_of(cat)
-    source = InMemory(
-        _copied(cat), contents.columns | columns, design or design_of(cat), remarks=contents.source.notes
-    )
+    kept = {
+        name: values for name, values in contents.columns.items() if name != "given" or "noisy" not in columns
+    }
+    source = InMemory(_copied(cat), kept | columns, design or design_of(cat), remarks=contents.source.notes)
     return from_rows(cat, source, None, **_same_patches(cat))
 
 

@@ -1,6 +1,6 @@
 """A correlation as plain data, which files and pickles hold. docs/files.md describes it."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import TypeVar
 
 import numpy as np
@@ -56,7 +56,7 @@ def _table(rows: Array | None, dtype: np.dtype[np.void]) -> Array:
 def restore_terms(saved: Record) -> Terms:
     first, second = (Side(side["kind"], _table(side["pieces"], PIECE)) for side in saved["sides"])
     groups, links = _table(saved["groups"], GROUP), _table(saved.get("links"), LINK)
-    return Terms(
+    terms = Terms(
         normalization=saved["normalization"],
         sides=(first, second),
         patched=saved["patched"],
@@ -68,6 +68,30 @@ def restore_terms(saved: Record) -> Terms:
         common=_table(saved.get("common"), COMMON),
         notes=saved["notes"],
     )
+    return terms if "common" in saved else _with_common(terms)
+
+
+def _with_common(terms: Terms) -> Terms:
+    """Complete the terms of version 1, in which two catalogs shared all of their spectra or none.
+
+    Both sides then have the same groups, and the sums of those say how their label errors go together.
+    """
+    first, second = terms.sides
+    groups, sums = terms.influences.groups, terms.influences.sums[:, 0, -1]
+    if not (terms.labeled and terms.shared) or first.correction == second.correction:
+        return terms
+    sums = sums * np.sqrt(groups["unsampled"])
+    one, two = sums[groups["side"] == 0], sums[groups["side"] == 1]
+    if not np.array_equal(first.pieces["id"], second.pieces["id"]) or len(one) != len(two) or not one @ two:
+        return terms
+    correlation = one @ two / np.sqrt((one @ one) * (two @ two))
+    common = np.zeros(len(first.pieces), COMMON)
+    common["id1"] = common["id2"] = first.pieces["id"]
+    for name in ("patch", "n", "m"):
+        common[name] = first.pieces[name]
+    common["q"] = correlation * np.sqrt(first.pieces["q1"].sum() * second.pieces["q1"].sum()) / len(common)
+    pair_variance = (1 + correlation**2) * terms.influences.pair_variance
+    return replace(terms, common=common, influences=replace(terms.influences, pair_variance=pair_variance))
 
 
 def describe(corr: treecorr.NNCorrelation, patches: bool = True, partners: bool = True) -> Record:

@@ -1,12 +1,13 @@
 """The counts of a whole measurement, each made once."""
 
-from collections.abc import Callable, Sequence
+import warnings
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import treecorr
 
 from .. import _bridge
-from .._adapters import checks
+from .._adapters import alarms, checks
 from .._adapters.base_catalog import ExtendedCatalog
 from .._adapters.correlation import PPNNCorrelation, patches_of, show_progress, write_with_terms
 from .._adapters.counted import adopted, terms_of
@@ -16,6 +17,7 @@ from .._io.atomic import check_writable
 from .._typing import Array, Config
 from . import cache
 from .arranging import Randoms, arrange
+from .given_rr import check_given_rr
 from .options import resolve
 
 
@@ -69,6 +71,14 @@ class Analysis:
             raise ValueError(f"var_method={self.var_method!r} needs patches; pass npatch.")
         check_scheme(self.var_method, self._cross_patch_weight)
         self.config |= {"var_method": self.var_method, "cross_patch_weight": self._cross_patch_weight}
+        if (
+            self.var_method == "marked_bootstrap"
+            and not {**(config or {}), **keywords}.get("patch_method")
+            and self.options["rr"] is None
+        ):
+            self.options["patch_method"] = "local"  # Its errors are right only so.
+        if self.options["rr"] is not None and len(self.randoms) == 1:
+            on_root(self.options["comm"], lambda: check_given_rr(self.options["rr"], self.randoms[0], blank))
         #: Each count with its catalogs, which keeps their ids from being reused.
         self._made: dict[tuple[object, ...], tuple[PPNNCorrelation, Sequence[ExtendedCatalog]]] = {}
 
@@ -138,12 +148,12 @@ class Analysis:
         is_folded = second is None or (self.symmetric and len(self.randoms) == 1)
         if self.options["nn_statistic"] == "compensated":
             counts["dr"] = count("DR", first, self.randoms[-1])
-            if second is not None:
-                counts["rd"] = (
-                    count("DR", second, self.randoms[0])
-                    if is_folded
-                    else count("DR", self.randoms[0], second)
-                )
+            if self.var_method == "marked_bootstrap" and self.options["patch_method"] == "local":
+                # Each pair is credited to its first object, so DR and RD are needed in their own orders.
+                counts["rd"] = count("DR", self.randoms[0], first if second is None else second)
+            elif second is not None:
+                order = (second, self.randoms[0]) if is_folded else (self.randoms[0], second)
+                counts["rd"] = count("DR", *order)
         if self.options["rr"] is not None:
             counts["rr"] = adopted(self.options["rr"], PPNNCorrelation)
             checks.check_counts_match(dd, {"rr": counts["rr"]})
@@ -157,7 +167,14 @@ class Analysis:
         """DD, after ``calculateXi``."""
         counts = self.counts(first, second)
         dd = counts.pop("dd")
-        dd.calculateXi(**counts)
+        return self.finished(dd, counts)
+
+    def finished(self, dd: PPNNCorrelation, partners: Mapping[str, PPNNCorrelation]) -> PPNNCorrelation:
+        """`dd` after ``calculateXi``, with a warning if the options asked for errors that are known to be wrong."""
+        dd.calculateXi(**partners)
+        if self.var_method != "shot":
+            for alarm in alarms.overstated_errors(dd, self.var_method, self._cross_patch_weight):
+                warnings.warn(alarm, stacklevel=4)
         return dd
 
     def cov(

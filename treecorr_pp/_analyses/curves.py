@@ -46,8 +46,7 @@ def measure(analysis: Analysis, basis: Basis) -> tuple[PPNNCorrelation, continuo
     blank.coords, blank.metric = counts["dd"].coords, counts["dd"].metric
     binned = {name: from_terms(blank, terms_of(count).rebinned(split)) for name, count in counts.items()}
     dd = binned.pop("dd")
-    dd.calculateXi(**binned)
-    return dd, curve
+    return analysis.finished(dd, binned), curve
 
 
 def describe(curve: continuous.BasisEstimate, dd: PPNNCorrelation) -> Record:

@@ -30,6 +30,8 @@ class Result:
     ----------
     theta, xi, sigma, cov : ndarray
         The mean separation in each bin, the estimate, its error and its covariance.
+    interval : ndarray
+        The low and high ends of a 95% interval, which holds even with few wrong labels.
     naive : ndarray
         The estimate from the noisy labels alone.
     report : diagnostics.Report
@@ -63,6 +65,11 @@ class Result:
     def cov(self) -> Array:
         """The covariance of `xi`, label noise included."""
         return self.dd.cov
+
+    @property
+    def interval(self) -> Array | None:
+        """The low and high ends of a 95% interval for `xi`."""
+        return self.report.interval
 
     def label_cov(self) -> Array:
         """The part of `cov` that is due to which objects were labeled."""

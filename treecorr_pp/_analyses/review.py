@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from functools import partial
 
 from .._adapters.base_catalog import contents_of, design_of
+from .._adapters.review import mark_reviewed
 from .._core.designs import LabelDesign
 from .._counting.parallel import on_root
 from ..diagnostics import LabelSummary, summarize
@@ -16,14 +17,14 @@ def review(analysis: Analysis) -> tuple[Sequence[LabelSummary | None], list[str]
     summaries: list[LabelSummary | None] = []
     notes, alarms = [], []
     for cat in analysis.cats:
-        analysis.patches(cat)  # reads the rows, with low_mem a few at a time
+        patches = analysis.patches(cat)  # reads the rows, with low_mem a few at a time
         contents, summary = contents_of(cat, load=False), None
         if isinstance(design_of(cat), LabelDesign):
             summary = on_root(
                 analysis.options["comm"], partial(summarize, cat, low_mem=analysis.options["low_mem"])
             )
-            if summary.warning:
-                alarms.append(summary.warning)
+            alarms += summary.warnings
+            mark_reviewed(patches)
         summaries.append(summary)
         notes += contents.source.notes
         if analysis.footprint is not None:

@@ -1,5 +1,6 @@
 """Results as SACC data sets."""
 
+import gzip
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from types import ModuleType
@@ -54,6 +55,8 @@ def _save(data: "Sacc", path: PathLike) -> None:
             draft.write_bytes(memory.getbuffer())
         else:
             data.save_fits(str(draft))
+            if draft.suffix == ".gz" and draft.read_bytes().startswith(b"SIMPLE"):
+                draft.write_bytes(gzip.compress(draft.read_bytes()))
 
 
 def export(

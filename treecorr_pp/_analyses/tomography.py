@@ -55,7 +55,9 @@ class Tomography:
 
     def label_cov(self) -> Array:
         """The part of `cov` that is due to which objects were labeled."""
-        return label_noise.joined([noise_of(result.dd) for result in self._results.values()]).cov()
+        noise = label_noise.joined([noise_of(result.dd) for result in self._results.values()])
+        spectra = {pair: terms_of(result.dd) for pair, result in self._results.items()}
+        return noise.cov_of_spectra(label_noise.correlation_of_pairs(spectra))
 
     def __reduce__(self) -> tuple[object, ...]:
         return _pickles.reduced(self)

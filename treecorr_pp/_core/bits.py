@@ -1,5 +1,6 @@
 """Selection probabilities stored as one bit for each object and run of fiber assignment."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -31,6 +32,12 @@ class Bits:
         """The inverse probability for each popcount, and 0 where the probability is 0."""
         times = self.noffset + np.arange(64 * self.words.shape[1] + 1)
         return np.divide(self.nrealizations, times, out=np.zeros(len(times)), where=times > 0)
+
+    def runs(self) -> Iterator[Array]:
+        """For each bit, which objects have it."""
+        for word in self.words.T:
+            for bit in range(64):
+                yield (word >> np.uint64(bit)) & np.uint64(1) != 0
 
     def matches(self, other: "Bits") -> bool:
         return np.array_equal(self.pair_weights, other.pair_weights)
@@ -72,8 +79,7 @@ class Runs:
 
     def counted(self, words: Array, observed: Array) -> "Runs":
         selected, differing = np.zeros((2, self.nbits), int)
-        for bit in range(self.nbits):
-            has_bit = (words[:, bit // 64] >> np.uint64(bit % 64)) & np.uint64(1) != 0
+        for bit, has_bit in zip(range(self.nbits), Bits(words, 1, 0).runs()):
             selected[bit], differing[bit] = has_bit.sum(), (has_bit != observed).sum()
         return replace(self, objects=len(words), selected=selected, differing=differing)
 

@@ -96,11 +96,6 @@ def total_by_area(terms: Terms, resample: Resample) -> float:
     return total(terms) * area(scales(terms, resample), resample.own) / area(scales(terms), 1.0)
 
 
-def naive(terms: Terms) -> Terms:
-    """The count of the noisy labels alone."""
-    return replace(terms, counts={"uu": terms.counts["uu"]}, totals={"uu": terms.totals["uu"]})
-
-
 def scaled_labels(terms: Terms) -> tuple[tuple[Side, Side], Influences]:
     """The sides and influences of a count with a and b applied."""
     if all(side.kind != POOLED for side in terms.sides):
@@ -127,12 +122,16 @@ def scaled_labels(terms: Terms) -> tuple[tuple[Side, Side], Influences]:
 def scaled(terms: Terms) -> Terms:
     """The same count with its present a and b applied once and for all."""
     factors, (sides, influences) = scales(terms), scaled_labels(terms)
+    common = terms.common.copy()
+    if sides[0].kind != terms.sides[0].kind:
+        common["q"] *= factors["vu"] * (factors["vu"] - 1)
     return replace(
         terms,
         sides=sides,
         counts={name: factors[name] * values for name, values in terms.counts.items()},
         totals={name: factors[name] * values for name, values in terms.totals.items()},
         influences=influences,
+        common=common,
     )
 
 

@@ -107,7 +107,7 @@ class LabelDesign(Design):
             )
 
     def applied_to(self, sample: Sample, columns: Columns) -> Sample:
-        return replace(sample, noisy=columns["noisy"], truth=columns["truth"])
+        return replace(sample, noisy=columns["noisy"], given=columns.get("given"), truth=columns["truth"])
 
     def joint_if_shared(self, other: Self, overlap: Overlap) -> Joint | None:
         """The joint chances if one draw of this design labeled both catalogs; None if it cannot have."""

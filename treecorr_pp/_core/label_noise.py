@@ -16,7 +16,7 @@ import numpy as np
 
 from .._typing import Array
 from . import combiner
-from .terms import WEIGHT, Side, Terms, distinct
+from .terms import IN_STRATA, WEIGHT, Side, Terms, distinct
 
 #: How many observed pairs of residuals the prediction of their variance is worth.
 _PRIOR_PAIRS = 5
@@ -115,6 +115,10 @@ class _Scatter:
         )
 
 
+def _products(rows: Array, left: Array, right: Array) -> Array:
+    return rows.T @ rows + left.T @ right + right.T @ left
+
+
 @dataclass(frozen=True, eq=False)
 class LabelNoise:
     """How some estimates depend on the groups of labeled objects."""
@@ -142,15 +146,31 @@ class LabelNoise:
         squares = (rows**2).sum(axis=0) + 2 * (left * right).sum(axis=0)
         return np.maximum(squares - self.excess, 0) + self.pairs
 
+    @property
+    def missed_by_resampling(self) -> Array:
+        """The variance from pairs of residuals that is expected, beyond what a jackknife of this sample holds."""
+        return np.maximum(self.pairs - self.excess, 0)
+
     def cov(self, projection: Array | None = None) -> Array:
         """The covariance of the estimates, or of ``projection @ estimates``."""
         rows, left, right = self._rows
         if projection is None:
-            excess, pairs = np.diag(self.excess), np.diag(self.pairs)
-        else:
-            rows, left, right = rows @ projection.T, left @ projection.T, right @ projection.T
-            excess, pairs = ((projection * part) @ projection.T for part in (self.excess, self.pairs))
-        linear = rows.T @ rows + left.T @ right + right.T @ left - excess
+            return self._positive(_products(rows, left, right) - np.diag(self.excess), np.diag(self.pairs))
+        excess, pairs = ((projection * part) @ projection.T for part in (self.excess, self.pairs))
+        return self._positive(
+            _products(*(each @ projection.T for each in (rows, left, right))) - excess, pairs
+        )
+
+    def cov_of_spectra(self, correlation: Array) -> Array:
+        """The same for spectra laid end to end, whose pairs of residuals in one bin have this `correlation`."""
+        same_bin = np.eye(len(self.pairs) // len(correlation))
+        pairs = np.kron(correlation, same_bin) * np.sqrt(np.outer(self.pairs, self.pairs))
+        # Between two spectra the groups hold as much of that as they do within each, on average.
+        held = np.divide(self.excess, self.pairs, out=np.zeros(len(pairs)), where=self.pairs > 0)
+        return self._positive(_products(*self._rows) - pairs * np.add.outer(held, held) / 2, pairs)
+
+    @staticmethod
+    def _positive(linear: Array, pairs: Array) -> Array:
         # Noise in the excess may not push the linear part, nor any eigenvalue, below zero.
         scale = np.sqrt(np.maximum(linear.diagonal(), 0) + pairs.diagonal())
         inverse = np.divide(1, scale, out=np.zeros(len(scale)), where=scale > 0)
@@ -176,9 +196,8 @@ def _steadied(terms: Terms, sides: Sequence[Side], observed: Array, noisy_pairs:
     u, q1, q2 = (np.prod([side.pieces[name].sum() for side in sides]) for name in ("u", "q1", "q2"))
     if not (u > 0 and q1 > 0 and terms.labeled):
         return observed
-    # A catalog crossed with itself meets each pair twice.
-    is_own_cross = sides[0].correction == sides[1].correction and terms.totals["uu"].sum() > 0.75 * u
-    meetings = 2 if is_own_cross else 1
+    # A cross meets two objects that are in both catalogs twice. An auto-correlation has half of the total u.
+    meetings = 1 + terms.residual_correlation**2 if terms.totals["uu"].sum() > 0.75 * u else 1
     predicted = meetings * noisy_pairs * q1 / u
     prior = _PRIOR_PAIRS * meetings**2 * q2 / q1
     return predicted * (observed + prior) / (predicted + prior)
@@ -200,8 +219,10 @@ def of_count(terms: Terms, smoothing: int = 1) -> LabelNoise:
         )
         share = np.divide(noisy_pairs, nearby, out=np.zeros(len(nearby)), where=nearby > 0)
         pairs = share * _steadied(terms, sides, observed, nearby)
+    more_pairs, more_excess = (terms.notes.get(name, 0) for name in IN_STRATA)
+    excess = 2 * influences.pair_variance + more_excess
     return LabelNoise(
-        influences.groups, influences.links, values, 2 * influences.pair_variance / total**2, pairs / total**2
+        influences.groups, influences.links, values, excess / total**2, (pairs + more_pairs) / total**2
     )
 
 
@@ -231,6 +252,19 @@ def joined(parts: Sequence[LabelNoise]) -> LabelNoise:
         excess=np.concatenate([part.excess for part in parts]),
         pairs=np.concatenate([part.pairs for part in parts]),
     )
+
+
+def correlation_of_pairs(spectra: Mapping[tuple[int, int], Terms]) -> Array:
+    """How the noise from pairs of residuals goes together between the spectra of all pairs of some catalogs.
+
+    With ρ the correlation of two catalogs' label errors, spectra (a, b) and (c, d) covary as ρ_ac ρ_bd + ρ_ad ρ_bc.
+    """
+    rho = np.eye(1 + max(map(max, spectra)))
+    for (a, b), terms in spectra.items():
+        if a != b:
+            rho[a, b] = rho[b, a] = terms.residual_correlation
+    cov = np.array([[rho[a, c] * rho[b, d] + rho[a, d] * rho[b, c] for c, d in spectra] for a, b in spectra])
+    return cov / np.sqrt(np.outer(cov.diagonal(), cov.diagonal()))
 
 
 def of_xi(counts: Mapping[str, Terms], rr: Array) -> LabelNoise:

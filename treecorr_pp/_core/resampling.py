@@ -54,8 +54,8 @@ class PatchMatrix:
         return float(total)
 
 
-#: The cross-patch weights that TreeCorr recommends, and all that each method allows.
-BEST_WEIGHTS = {"jackknife": "match", "bootstrap": "geom"}
+#: The cross-patch weights that give the truest errors, and all that each method allows.
+BEST_WEIGHTS = {"jackknife": "match", "bootstrap": "geom", "sample": "mean"}
 _CROSS_PATCH_WEIGHTS = {
     "jackknife": ("simple", "mean", "match"),
     "sample": ("simple", "mean"),
@@ -67,6 +67,18 @@ _CROSS_PATCH_WEIGHTS = {
 def check_scheme(method: str, cross_patch_weight: str) -> None:
     if method != "shot" and cross_patch_weight not in _CROSS_PATCH_WEIGHTS[method]:
         raise ValueError(f"cross_patch_weight = {cross_patch_weight} is invalid for {method}")
+
+
+def overstates(method: str, cross_patch_weight: str, visited: Array) -> bool:
+    """Whether a scheme credits the pairs across two patches to the first alone.
+
+    An auto-correlation holds each such pair once. Its first patches then get more than their share, which
+    passes for noise.
+    """
+    holds_pairs_across = 1 not in visited.shape and bool(np.triu(visited, 1).any())
+    return holds_pairs_across and (
+        method == "marked_bootstrap" or (method, cross_patch_weight) == ("sample", "simple")
+    )
 
 
 def resample(method: str, cross_patch_weight: str, chosen: Array | int, visited: Array) -> Resample:

@@ -1,6 +1,6 @@
 """The objects of a catalog, or of one of its patches, as the method sees them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -33,6 +33,8 @@ class Sample:
     npatch: int = 1
     #: Ỹ, or any other factor that is known for every object. None stands for ones.
     noisy: Array | None = None
+    #: If `noisy` has been fitted to the labels, the one that the user gave.
+    given: Array | None = None
     #: Y: 0 or 1 on the labeled objects, and NaN elsewhere. None if the catalog has no labels.
     truth: Array | None = None
     #: Each object's chance of a label, π. None if the combiner scales the residuals instead.
@@ -51,6 +53,19 @@ class Sample:
     @cached_property
     def labeled(self) -> Array:
         return np.zeros(len(self), bool) if self.truth is None else ~np.isnan(self.truth) & (self.w != 0)
+
+    @property
+    def selection(self) -> Array:
+        """The noisy label as the user gave it."""
+        if self.given is not None:
+            return self.given
+        return np.ones(len(self)) if self.noisy is None else self.noisy
+
+    def uncorrected(self) -> "Sample":
+        """The same objects and labeled set, with the user's selection taken as true."""
+        if self.truth is None:
+            return self
+        return replace(self, noisy=self.selection, truth=self.selection + 0 * self.truth)
 
     @cached_property
     def u(self) -> Array:

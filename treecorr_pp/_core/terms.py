@@ -17,6 +17,8 @@ from .resampling import PatchMatrix
 
 #: The sums kept for each bin, in this order.
 WEIGHT, NPAIRS, SUM_R, SUM_LOGR = range(4)
+#: The notes that small strata add to the variance from pairs of residuals, and to what the groups hold of it.
+IN_STRATA = "strata_pairs", "strata_excess"
 
 
 def _table(*names: str) -> list[tuple[str, str]]:
@@ -60,6 +62,12 @@ class Side:
     def design(self) -> type[Design]:
         """What says how to scale the residuals. All but simple random labels carry their own scaling."""
         return SimpleRandom if self.kind == POOLED else Design
+
+    @property
+    def wrong_labels(self) -> float:
+        """How many labels of equal influence the label noise rests on, by Kish's formula."""
+        variance, squares = self.pieces["q1"].sum(), self.pieces["q2"].sum()
+        return variance**2 / squares if squares else 0.0
 
     @property
     def correction(self) -> int | None:
@@ -107,7 +115,7 @@ class Terms:
     totals: dict[str, Array]
     influences: Influences
     common: Array = field(default_factory=lambda: np.zeros(0, COMMON))
-    #: Named sums for each bin, which tell of pairs that the count could not include.
+    #: Named sums for each bin, such as of the pairs that the count could not include. docs/files.md lists them.
     notes: dict[str, Array] = field(default_factory=dict)
 
     @classmethod
@@ -139,6 +147,22 @@ class Terms:
     @property
     def labeled(self) -> bool:
         return any(side.labeled for side in self.sides)
+
+    @property
+    def naive(self) -> Array:
+        """The weight in each bin, and then the total, of the selection that the user gave."""
+        if "naive" in self.notes:
+            return self.notes["naive"]
+        return np.append(self.counts["uu"][WEIGHT].sum(axis=0), self.totals["uu"].sum())
+
+    @property
+    def residual_correlation(self) -> float:
+        """How the label errors of the two sides go together on the objects that both have: from −1 to 1."""
+        first, second = self.sides
+        variances = first.pieces["q1"].sum() * second.pieces["q1"].sum()
+        if first.correction == second.correction or not variances:
+            return float(first.correction == second.correction)
+        return float(np.clip(self.common["q"].sum() / np.sqrt(variances), -1, 1))
 
     @cached_property
     def shared(self) -> bool:
@@ -239,6 +263,9 @@ class Terms:
             check_one_kind({mine.kind, theirs.kind})
             pieces = distinct(np.concatenate([mine.pieces, theirs.pieces]), "id", "content", "patch")
             sides.append(Side(mine.kind, pieces))
+        notes = summed(self.notes, other.notes)
+        if "naive" in notes:
+            notes["naive"] = self.naive + other.naive
         stacked = replace(
             self,
             sides=(sides[0], sides[1]),
@@ -247,7 +274,7 @@ class Terms:
             totals={name: values + other.totals[name] for name, values in self.totals.items()},
             influences=self.influences + other.influences,
             common=distinct(np.concatenate([self.common, other.common])),
-            notes=summed(self.notes, other.notes),
+            notes=notes,
         )
         return stacked._moved_to(np.concatenate([self.pairs, other.pairs]))
 

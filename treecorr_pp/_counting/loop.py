@@ -2,12 +2,12 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from .._core.designs import PLAIN
-from .._core.terms import Influences, Side, Terms, check_one_kind, check_same_patches, summed
+from .._core.terms import IN_STRATA, Influences, Side, Terms, check_one_kind, check_same_patches, summed
 from .._limits import check_cell_limit
 from .._typing import Array, Config
 from .counter import Counter
@@ -93,7 +93,7 @@ def count(counter: Counter, job: Job, normalization: str, progress: Config | Non
     covered = np.ones_like(totals["uu"])
     if job.is_auto:
         covered = np.triu(covered) - np.eye(len(covered)) / 2
-    return Terms(
+    terms = Terms(
         normalization=normalization,
         sides=(first, second),
         patched=shape != (1, 1),
@@ -105,6 +105,15 @@ def count(counter: Counter, job: Job, normalization: str, progress: Config | Non
         common=sharing.common,
         notes=summed(counter.notes, *(share.notes for share in shares)),
     )
+    return terms if job.is_auto else _with_mirrored_pairs(terms)
+
+
+def _with_mirrored_pairs(terms: Terms) -> Terms:
+    """A cross meets two objects that are in both catalogs twice, as (i, j) and (j, i), and those vary together."""
+    meetings = 1 + terms.residual_correlation**2
+    influences = replace(terms.influences, pair_variance=meetings * terms.influences.pair_variance)
+    notes = {name: meetings * note if name in IN_STRATA else note for name, note in terms.notes.items()}
+    return replace(terms, influences=influences, notes=notes)
 
 
 def _side(patches: PatchList, summaries: list[Summary]) -> Side:
@@ -158,11 +167,9 @@ def _influences(
             block[..., :-1] = sum(share.influence.get((side, place), 0) for share in shares)
             block[..., -1] = np.outer(summary.group_sums, [partner["u"].sum(), partner["v"].sum()])
             blocks.append(block)
-    # A catalog crossed with itself meets each pair twice, and the two meetings vary together.
-    meetings = 2 if not job.is_auto and sides[0].correction == sides[1].correction else 1
     return Influences(
         groups=np.concatenate([summary.groups for summaries in job.summaries for summary in summaries]),
         sums=np.concatenate(blocks),
-        pair_variance=meetings * (np.zeros(nbins) + sum(share.pair_variance for share in shares)),
+        pair_variance=np.zeros(nbins) + sum(share.pair_variance for share in shares),
         links=sharing.links,
     )

@@ -1,8 +1,8 @@
 """One loaded patch: its sample, what the totals need of it, and its random groups of labeled objects."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -43,6 +43,7 @@ class Summary:
     #: For the totals, where two labels are not independent: v summed by stratum, or v·π with its bits.
     stratum_sums: dict[int, float]
     residuals: tuple[Array, Bits] | None
+    is_calibrated: bool
 
 
 class Patch:
@@ -103,7 +104,9 @@ class Patch:
         if sample.bits is not None and sample.truth is not None:
             rows = np.flatnonzero(sample.v)
             residuals = (sample.v * sample.chance)[rows], sample.bits[rows]
-        return Summary(sample.design, piece, table, group_sums, stratum_sums, residuals)
+        return Summary(
+            sample.design, piece, table, group_sums, stratum_sums, residuals, sample.given is not None
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,6 +120,10 @@ class PatchList:
     centers: Array | None = None
 
 
+def _uncorrected(sample_of: Callable[[treecorr.Catalog], Sample], cat: treecorr.Catalog) -> Sample:
+    return sample_of(cat).uncorrected()
+
+
 class Job:
     """The one or two sides of a count. It loads patches as needed; with `low_mem`, only the latest stay."""
 
@@ -127,6 +134,11 @@ class Job:
     @property
     def is_auto(self) -> bool:
         return len(self.sides) == 1
+
+    def uncorrected(self) -> "Job":
+        """The same job on the selection that the user gave."""
+        sides = [replace(side, sample_of=partial(_uncorrected, side.sample_of)) for side in self.sides]
+        return Job(sides, self.comm, self.low_mem)
 
     def load(self, *keys: tuple[int, int]) -> list[Patch]:
         """The patches at each (side, place in its list). In an auto-correlation both sides are the first."""

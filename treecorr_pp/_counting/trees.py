@@ -13,11 +13,14 @@ import treecorr
 
 from .._bridge import Engine
 from .._core.overlap import Joint
-from .._core.terms import NPAIRS, WEIGHT
+from .._core.terms import IN_STRATA, NPAIRS, WEIGHT
 from .._typing import Array
 from . import visitor
 from .counter import Counter, PairCount
 from .patch import Patch
+
+#: Below this πᵢπⱼ/πᵢⱼ, that of fifty labels, a stratum changes the variance from pairs too little to count.
+_SMALL_STRATUM = 1.02
 
 
 class Tree(NamedTuple):
@@ -73,6 +76,12 @@ class Forest:
     @cached_property
     def variance(self) -> list[Tree]:
         return self._trees(self._sample.unsampled * self._sample.residual**2, self._wrong, power=2)
+
+    def variance_in(self, stratum: int) -> list[Tree]:
+        sample = self._sample
+        assert sample.stratum is not None
+        rows = self._wrong[sample.stratum[self._wrong] == stratum]
+        return self._trees(sample.unsampled * sample.residual**2, rows, power=2) if len(rows) else []
 
     def v_in(self, stratum: int) -> list[Tree]:
         if stratum not in self._by_stratum:
@@ -142,6 +151,24 @@ class TreeCounter(Counter):
             influence[k] = with_u[WEIGHT], with_v[WEIGHT]
         return total, influence
 
+    def _pairs_in_strata(self, first: Patch, second: Patch | None, joint: Joint) -> dict[str, Array]:
+        """How the variance from pairs of residuals differs in strata of few labels.
+
+        A pair there counts f = πᵢπⱼ/πᵢⱼ times over. It also moves the stratum's mean, so of its variance the
+        scatter within the stratum holds not twice, but 2(2 − f) times: with two labels, none.
+        """
+        pairs, excess = np.zeros((2, self.engine.nbins))
+        for stratum in {group.stratum for group in first.groups} & joint.strata.keys():
+            partner, f = joint.strata[stratum]
+            trees = self.trees_of(first).variance_in(stratum) if f > _SMALL_STRATUM else []
+            if trees:
+                variance = self.pairs(trees, self.trees_of(second).variance_in(partner) if second else None)[
+                    WEIGHT
+                ]
+                pairs += (f**2 - 1) * variance
+                excess += 2 * (f**2 * max(2 - f, 0) - 1) * variance
+        return dict(zip(IN_STRATA, (pairs, excess))) if pairs.any() else {}
+
     def count(self, first: Patch, second: Patch | None, joint: Joint) -> PairCount:
         result = PairCount({"uu": self.known_pairs(first, second)})
         counts, other = result.counts, second or first
@@ -163,6 +190,7 @@ class TreeCounter(Counter):
             counts.update(vu=counts["vu"] / 2, uv=counts["vu"] / 2, vv=vv / 2)
         variances = self.trees_of(first).variance, self.trees_of(second).variance if second else None
         result.pair_variance = self.pairs(*variances)[WEIGHT]
+        result.notes = self._pairs_in_strata(first, second, joint)
         if joint.by_bits:
             samples = first.sample, second.sample if second else None
             counts["vv"], result.notes = visitor.residual_pairs(self.engine, *samples)

@@ -2,6 +2,7 @@
 
 import os
 import re
+import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -10,13 +11,14 @@ from typing import TypeAlias
 import numpy as np
 import treecorr
 
+from .._adapters.alarms import UNDONE_WEIGHTS
 from .._adapters.checks import check_normalization
 from .._counting.binning import chord
 from .._io.sections import read_sections, write_table
 from .._reading.opening import open_table
 from .._reading.units import conversion
 from .._typing import Array, PathLike
-from ._parent import Counting, angular_binning, ratio
+from ._parent import Counting, angular_binning, ratio, undoes_weights
 
 #: A catalog, or one for each side of a cross-correlation.
 OneOrTwo: TypeAlias = treecorr.Catalog | tuple[treecorr.Catalog, treecorr.Catalog]
@@ -107,6 +109,8 @@ class AngularWeights:
             jobs["rd"] = [rands[0], observed[1]], [rands[0], targets[1]]
         check_normalization(normalization)
         threads, pip = num_threads or os.cpu_count() or 1, check_weighting(weighting) == "pip"
+        if any(undoes_weights(cats, each[0], binning.flat) for cats, each in zip(observed, targets)):
+            warnings.warn(UNDONE_WEIGHTS, stacklevel=2)
         hows = {count: Counting(pip and count == "dd", normalization, threads) for count in jobs}
         return steps(edges, {count: ratio(binning, *job, hows[count]) for count, job in jobs.items()})
 

@@ -24,7 +24,7 @@ from ._axis import SecondAxis, binning_of
 from ._counter import IndividualCounter, PairCounter
 from ._design import share_runs
 from ._gaps import blind_bins
-from ._parent import Counting
+from ._parent import Counting, undoes_weights
 from ._upweighting import KEYS, Upweighting
 
 _OWN_KEYS = ("weighting", "nmu", "pi_max", "npi", *KEYS)
@@ -145,6 +145,11 @@ class PIPNNCorrelation(PPNNCorrelation):
         counter = PairCounter(engine, binning, by_bits) if must_visit else IndividualCounter(engine)
         if first == second == WEIGHTED:
             counter.notes["blind"] = blind_bins(binning, job, self.coords, engine.threads)
+            parent = upweighting.parent
+            if parent is not None and on_root(
+                job.comm, lambda: undoes_weights(job.sides[0].cats, parent, binning.parallel)
+            ):
+                counter.notes["reweighted"] = np.ones(binning.size)
         return counter
 
     def _note(self, name: str) -> Array:

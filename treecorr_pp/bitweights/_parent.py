@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import treecorr
+from scipy.spatial import KDTree
 
 from .._adapters.base_catalog import design_of, sample_of
 from .._adapters.catalog import PPCatalog
@@ -53,6 +54,23 @@ def _check_parent(data: list[treecorr.Catalog], parent: treecorr.Catalog) -> Non
             "are biased unless both cover one area, and the data are not cut in redshift.",
             stacklevel=2,
         )
+
+
+def undoes_weights(data: list[treecorr.Catalog], parent: treecorr.Catalog, flat: bool) -> bool:
+    """Whether the data's weights, over the parent's, have a pattern on the sky. Neighbors then have like ratios."""
+    samples, targets = [sample_of(cat) for cat in data], sample_of(parent)
+    w = np.concatenate([sample.w[sample.w != 0] for sample in samples])
+    if len(w) < 30 or not (np.ptp(w) or np.ptp(targets.w[targets.w != 0])):
+        return False
+    places = projected(np.concatenate([sample.positions[sample.w != 0] for sample in samples]), flat)
+    nearest = KDTree(projected(targets.positions[targets.w != 0], flat), balanced_tree=False).query(places)[1]
+    ratios = w / targets.w[targets.w != 0][nearest]
+    if ratios.std() < 1e-3 * abs(ratios.mean()):
+        return False
+    neighbor = KDTree(places, balanced_tree=False).query(places, k=2)[1]
+    neighbor = np.where(neighbor[:, 1] == np.arange(len(w)), neighbor[:, 0], neighbor[:, 1])
+    # Many objects are each other's nearest, so by chance this correlation scatters by under sqrt(2/n).
+    return bool(np.corrcoef(ratios, ratios[neighbor])[0, 1] > 4 * np.sqrt(2 / len(w)))
 
 
 def _on_the_sky(cats: list[treecorr.Catalog], flat: bool, with_bits: bool) -> Points:

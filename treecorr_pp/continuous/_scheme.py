@@ -1,5 +1,6 @@
 """A choice of patch resampling, applied to whole arrays of fine bins."""
 
+import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import TypedDict
@@ -7,6 +8,7 @@ from typing import TypedDict
 import numpy as np
 import treecorr
 
+from .._adapters import alarms
 from .._core import combiner
 from .._core.resampling import BEST_WEIGHTS, Resample, check_scheme, covariance, resample
 from .._core.terms import Terms
@@ -61,6 +63,10 @@ class Scheme:
             cross_patch_weight = cross_patch_weight or dd.cross_patch_weight or default_weight or "simple"
         weight = cross_patch_weight or default_weight or BEST_WEIGHTS.get(method, "simple")
         check_scheme(method, weight)
+        for alarm in alarms.few_wrong_labels(terms):
+            warnings.warn(alarm, stacklevel=4)
+        for alarm in alarms.overstated_errors(dd, method, weight):
+            dd.logger.warning("Warning: %s", alarm)
         npatch = max(terms.shape)
         chosen: Iterable[Array | int] = range(npatch)
         if "bootstrap" in method:

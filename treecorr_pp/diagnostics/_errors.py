@@ -1,0 +1,107 @@
+"""The errors that the report needs beyond the covariance. docs/errors.md explains and measures each."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import ndtri, stdtrit
+
+from .. import _bridge
+from .._adapters.correlation import PPNNCorrelation
+from .._adapters.counted import noise_of, terms_of
+from .._adapters.label_summary import LabelSummary
+from .._core import combiner
+from .._core.terms import Side
+from .._typing import Array
+
+#: The wrong labels that a sample is taken to have missed by luck.
+UNSEEN_MISTAKES = 2
+#: A pair of wrong labels that turns up in fewer of the samples than this counts in proportion. Its variance is vast,
+#: but most samples lack it, and a 95% interval need not reach it.
+RARE_PAIR = 0.25
+
+
+def _mistake_variance(side: Side, summary: LabelSummary) -> float:
+    """What one more wrong label would add to the variance of a side's total weight: (1 − π)(w/π)²."""
+    reach = 1 - summary.trusted
+    unsampled = max(1 - summary.labels / (reach * summary.objects), 0)
+    return unsampled * (reach * side.pieces["w"].sum()) ** 2 / (summary.effective_labels * summary.labels)
+
+
+def _unseen(
+    dd: PPNNCorrelation, labels: Sequence[LabelSummary], naive: Array, missed: Array | float = 0
+) -> Array:
+    """The variance of ξ from `UNSEEN_MISTAKES` more wrong labels, and from pairs of wrong labels that were `missed`.
+
+    With s the relative variance of a side's estimated total and N its number of targets, each side adds
+    s·((1 + ξ)/(N·RR) + ξ²) through its pairs with known objects, and the two together add s₁s₂(1 + ξ)/RR.
+    """
+    terms, rr = terms_of(dd), _bridge.partners_of(dd)["rr"]
+    xi, random_share = np.fmax(np.fmax(dd.xi, naive), 0).ravel(), rr.weight.ravel() / rr.tot
+    crowding = np.divide(1 + xi, random_share, out=np.zeros(len(xi)), where=random_share > 0)
+    seen, more, mistakes, targets = np.zeros((4, 2))
+    for k, (side, summary) in enumerate(zip(combiner.scaled_labels(terms)[0], (labels[0], labels[-1]))):
+        total = side.pieces["u"].sum() + side.pieces["v"].sum()
+        targets[k] = side.pieces["n"].sum() * total / side.pieces["w"].sum()
+        if side.labeled:
+            seen[k] = side.pieces["q1"].sum() / total**2
+            more[k] = UNSEEN_MISTAKES * _mistake_variance(side, summary) / total**2
+            mistakes[k] = side.wrong_labels + UNSEEN_MISTAKES
+    meetings = 2 if terms.shared else 1
+    singles = meetings * (more @ (1 / targets[::-1]) * crowding + more.sum() * xi**2)
+    pairs = meetings * (np.prod(seen + more) - np.prod(seen)) * crowding + missed
+    expected_pairs = np.prod(mistakes) * (1 + xi) * random_share / meetings
+    return singles + pairs * np.minimum(expected_pairs / RARE_PAIR, 1)
+
+
+def _selection_scatter(summary: LabelSummary) -> float:
+    """Where a file of version 1 lacks it, this is its value for hard labels of equal weight."""
+    if summary.selection_scatter is not None:
+        return summary.selection_scatter
+    purity, completeness = summary.purity, summary.completeness
+    if not (purity > 0 and completeness > 0) or purity == completeness == 1:
+        return 1.0
+    return (1 - 2 * purity + purity / completeness) / (1 - 2 * completeness + completeness / purity)
+
+
+def by_chance(dd: PPNNCorrelation, labels: Sequence[LabelSummary], naive: Array) -> Array:
+    """The scatter of the correction where the naive estimate has no bias.
+
+    That is the label noise, and the shot noise by which the true and the selected objects would differ even if
+    every label were known. Both are sums over the labels: with the factor 1 − π, and with π.
+    """
+    noise = noise_of(dd)
+    groups = noise.groups.copy()
+    groups["unsampled"] = 1 - groups["unsampled"]
+    shot = replace(noise, groups=groups).first_order().variance * max(map(_selection_scatter, labels))
+    # One pair of wrong labels must not make a correction significant, however unlikely the pair was.
+    label_noise = np.maximum(noise.variance, noise.first_order().variance / 2)
+    return np.sqrt(label_noise + shot + _unseen(dd, labels, naive)).reshape(dd.xi.shape)
+
+
+def interval(dd: PPNNCorrelation, labels: Sequence[LabelSummary], naive: Array) -> Array:
+    """The ends of a 95% interval, which allows for the wrong labels, and the pairs of them, that were not drawn."""
+    variance, factor = dd.varxi.ravel().copy(), ndtri(0.975)
+    if dd.var_method != "shot":
+        factor = stdtrit(max(dd.npatch1, dd.npatch2) - 1, 0.975)
+    if labels:
+        variance += _unseen(
+            dd, labels, naive, 0 if dd.var_method == "shot" else noise_of(dd).missed_by_resampling
+        )
+    margin = factor * np.sqrt(variance).reshape(dd.xi.shape)
+    return np.array([dd.xi - margin, dd.xi + margin])
+
+
+def spectra_needed(dd: PPNNCorrelation, labels: Sequence[LabelSummary]) -> Array:
+    """The number of labels at which the label noise would equal the rest of the error, in each bin.
+
+    With x = n/m − 1, the variance from single residuals goes as x, and that from their pairs as x².
+    """
+    noise, summary = noise_of(dd), max(labels, key=lambda each: each.labels)
+    shot = dd.estimate_cov("shot").ravel() - noise.variance
+    rest, linear = np.maximum(dd.varxi.ravel() - noise.variance, shot), noise.variance - noise.pairs
+    with np.errstate(divide="ignore", invalid="ignore"):
+        factor = 2 * rest / (linear + np.sqrt(linear**2 + 4 * noise.pairs * rest))
+        objects = summary.objects * (1 - summary.trusted)
+        needed = objects / (1 + factor * (objects / summary.labels - 1))
+    return np.where(noise.variance > 0, needed, np.nan).reshape(dd.xi.shape)
