@@ -13,7 +13,7 @@ LAYERS = [
     {"_typing", "_version"},
     {"_limits", "_extras", "_bridge", "_pickles"},
     {"_core", "_io", "_reading"},
-    {"_counting", "_footprint"},
+    {"_counting", "_footprint", "_learning"},
     {"_adapters"},
     {"diagnostics", "continuous", "bitweights", "active", "simulate"},
     {"_analyses"},
@@ -61,7 +61,7 @@ def test_importing_loads_only_the_core():
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     ).stdout.split()
     later = [f"treecorr_pp.{name}" for layer in LAYERS[5:9] for name in layer]
-    assert not {*later, "numba", "matplotlib", "healpy", "astropy", "scipy"} & set(loaded)
+    assert not {*later, "numba", "matplotlib", "healpy", "astropy", "scipy", "sklearn"} & set(loaded)
 
 
 def test_every_public_name_is_found_and_described():

@@ -26,9 +26,10 @@ __all__ = ["Estimate", "decontaminated", "naive", "oracle", "spectroscopic"]
 
 
 def _labels(cat: PPCatalog) -> tuple[Array, Array]:
+    """The factor on w of the selection as the user gave it, and the true labels."""
     if not isinstance(cat, PPCatalog) or cat.noisy is None or cat.truth is None:
         raise TypeError("The baselines need a PPCatalog with noisy and truth.")
-    return sample_of(cat).selection, cat.truth
+    return sample_of(cat).naive, cat.truth
 
 
 def _only_spectra(cat: PPCatalog, truth: Array) -> PPCatalog:
@@ -48,7 +49,7 @@ def _measure(cat: ExtendedCatalog, randoms: Randoms, config: Config | None, opti
 def naive(
     cat: PPCatalog, randoms: Randoms, config: Config | None = None, **options: Unpack[Options]
 ) -> Estimate:
-    """Landy-Szalay on the noisy selection, with weights ``w * noisy``.
+    """Landy-Szalay on the noisy selection, with weights ``noisy_w * noisy``; `noisy_w` defaults to `w`.
 
     Parameters
     ----------

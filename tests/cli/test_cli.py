@@ -15,6 +15,7 @@ from direct import BINS, TESTS, Sample, measured
 from numpy.testing import assert_allclose
 
 import treecorr_pp as tpp
+from treecorr_pp._adapters.counted import terms_of
 from treecorr_pp._cli.main import main
 
 EXAMPLES = TESTS.parent / "data_examples"
@@ -249,3 +250,18 @@ def test_bit_weights(s, options, capsys):
     assert_allclose(written().xi, measured(cat, rand, tpp.bitweights.PIPNNCorrelation, config).xi, atol=1e-6)
     assert ("mu" in capsys.readouterr().out.split()) == ("nmu" in options)
     assert main(["run", "run.yaml", "noisy_col=x"]) == 1
+
+
+def test_learning_fitted_chances_weights_and_a_parent_size(s):
+    features = ["feature_cols=[zp, side]", "label_prob=fit", "noisy_w_eval=1+side"]
+    assert main(["run", "run.yaml", *features, "learn=true", "folds=3", "floor=0.2"]) == 0
+    result, side = written(), 1.0 * (s.xy[:, 0] > 0.5)
+    centers = terms_of(result.dd).sides[0].pieces["center"][:, :2]
+    cat = s.catalog(features=np.c_[s.z**1.2, side], label_prob="fit", noisy_w=1 + side, patch_centers=centers)
+    wanted = tpp.wtheta(cat.learned(folds=3, floor=0.2), s.randoms(), BINS)
+    assert_allclose([result.xi, result.naive], [wanted.xi, wanted.naive], atol=1e-6)
+    rows = np.loadtxt("cat.txt")
+    np.savetxt("cut.txt", rows[(s.noisy > 0) | ~np.isnan(s.truth)], header="x y p t zp zs side")
+    assert main(["run", "run.yaml", "file_name=cut.txt", "parent_size=300"]) == 0
+    assert_allclose(written().xi, s.xi(), atol=1e-6)
+    assert main(["run", "run.yaml", "floor=0.2"]) == 1

@@ -1,5 +1,6 @@
 """A TreeCorr catalog whose extra columns follow its rows through cuts, patches and files."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, TypeVar
@@ -60,7 +61,10 @@ class ExtendedCatalog(_bridge.CatalogBase):
         self._check_options(inputs)
         check_inputs(self._keywords, inputs)
         config, arguments = None if config is None else dict(config), arguments | stated_units(inputs)
-        self._open(Contents(UserInput(inputs, self._read_extra, config, arguments)), config, arguments)
+        self._start(UserInput(inputs, self._read_extra, config, arguments))
+
+    def _start(self, source: UserInput) -> None:
+        self._open(Contents(source), source.config, source.arguments)
 
     def _open(self, contents: Contents, config: Config | None, arguments: Config) -> None:
         self._contents, self._is_loading, source = contents, True, contents.source
@@ -317,7 +321,16 @@ def was_given(cat: ExtendedCatalog, name: str) -> bool:
 
 def _users_columns(cat: treecorr.Catalog) -> dict[str, Array]:
     """The extra columns that an argument gives, but for IDs, of which only hashes are kept."""
-    return {name: values for name, values in contents_of(cat).columns.items() if name not in ("id", "given")}
+    columns = {
+        name: values
+        for name, values in contents_of(cat).columns.items()
+        if name not in ("id", "given", "features")
+    }
+    if "given" in contents_of(cat).columns:  # A fitted label is not to be weighted again.
+        columns.pop("noisy_w", None)
+    for k, name in enumerate(design_of(cat).feature_names):
+        columns["feature_" + re.sub(r"\W+", "_", name)] = contents_of(cat).columns["features"][:, k]
+    return columns
 
 
 def standard_columns(cat: treecorr.Catalog) -> dict[str, Array]:
@@ -366,6 +379,7 @@ def chunks_of(cat: ExtendedCatalog) -> Iterator[ExtendedCatalog]:
     if (
         cat.loaded
         or not isinstance(source, UserInput)
+        or "_fit_chances" in source.inputs.options
         or (npatch not in (None, 1) and centers is None and not source.inputs.has("patch"))
     ):
         cat.load()

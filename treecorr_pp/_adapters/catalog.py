@@ -1,33 +1,31 @@
 """The catalog of noisy and true labels."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import pairwise
-from typing import Any
+from typing import TYPE_CHECKING, Any
 from weakref import WeakSet
 
 import numpy as np
 import treecorr
 from numpy.typing import ArrayLike
-from treecorr.config import parse_bool
 
 from .. import _bridge
-from .._core.bits import Runs, pack
 from .._core.calibration import recalibrate
-from .._core.designs import Design, FiberBits, Independent, SimpleRandom, Stratified
+from .._core.designs import Design, LabelDesign
 from .._footprint import Footprint
-from .._reading.inputs import JOIN_KEYS, Inputs, is_set
+from .._reading.inputs import is_set
 from .._reading.opening import Source
 from .._typing import Array, Config, Seed
-from .arguments import Keywords
 from .base_catalog import ExtendedCatalog, contents_of, design_of, sample_of
+from .choosing import KEYWORDS, check_options, read_labels
 from .derived import with_columns
-from .labels import LabelReader
+from .features import as_matrix
+from .missed import with_missed_objects
+from .sources import UserInput
 
-_DESIGN_COLUMNS = ("strata", "label_prob", "label_bits")
-KEYWORDS = Keywords(
-    columns=("noisy", "truth", "labeled", *_DESIGN_COLUMNS, "id"),
-    options=("trust_noisy", "nrealizations", "noffset", "_z_range", *JOIN_KEYS),
-)
+if TYPE_CHECKING:
+    from .._learning.scores import Model
+
 #: The designs of the catalogs for which TreeCorr's own classes have been said to skip the labels.
 _SAID: WeakSet[Design] = WeakSet()
 
@@ -52,15 +50,27 @@ class PPCatalog(ExtendedCatalog):
     strata, label_prob, label_bits : array, optional
         The label design, at most one: each object's stratum, its independent chance of a label, or its
         fiber-assignment bits (with ``nrealizations`` and ``noffset``). The default is a simple random sample.
+        ``label_prob="fit"`` estimates the chances from the `features`.
     trust_noisy : bool, optional
         Take the noisy label as true where the design gives no labels, instead of raising.
     id : array, optional
         Each object's ID, to join a ``truth_file`` and to say which objects two catalogs share.
+    noisy_w : array, optional
+        The weights of the selection, such as those fitted to remove its systematics. The default is `w`, which
+        is for what applies to the true targets.
+    features : array, dict or table, optional
+        Magnitudes, colours, depth or seeing, over (objects, features), for `learned` and the design test. Values
+        may be missing. For a file, list columns or expressions as ``feature_cols``.
+    parent_size : int, or dict by stratum, optional
+        The number of detected objects, if the catalog holds only the selected and the labeled ones. The spectra of
+        a ``truth_file`` that are not in the catalog then join it, and `noisy` defaults to 1 for its own rows.
     **kwargs
         TreeCorr's arguments, and those that join a ``truth_file``; see docs/input.md.
     """
 
     _keywords = KEYWORDS
+    _check_options = staticmethod(check_options)
+    _read_extra = staticmethod(read_labels)
 
     def __init__(
         self,
@@ -75,57 +85,41 @@ class PPCatalog(ExtendedCatalog):
         label_bits: ArrayLike | None = None,
         trust_noisy: bool | None = None,
         id: ArrayLike | None = None,
+        noisy_w: ArrayLike | None = None,
+        features: ArrayLike | Mapping[str, ArrayLike] | None = None,
+        parent_size: int | Mapping[str, int] | Mapping[int, int] | None = None,
         **kwargs: Any,
     ) -> None:
-        kwargs |= {"noisy": noisy, "truth": truth, "labeled": labeled, "trust_noisy": trust_noisy, "id": id}
-        super().__init__(
-            file_name, config, strata=strata, label_prob=label_prob, label_bits=label_bits, **kwargs
+        asked = (
+            (config or {}).get("label_prob")
+            if label_prob is None and not kwargs.get("is_rand")
+            else label_prob
         )
+        if isinstance(asked, str):
+            if asked.lower() != "fit":
+                raise ValueError(
+                    f'label_prob must be an array or "fit", not {asked!r}. For a column, use label_prob_col.'
+                )
+            label_prob, kwargs["_fit_chances"] = None, True
+        if features is not None:
+            features, kwargs["_feature_names"] = as_matrix(features)
+        kwargs |= {
+            "noisy": noisy,
+            "truth": truth,
+            "labeled": labeled,
+            "id": id,
+            "noisy_w": noisy_w,
+            "features": features,
+        }
+        kwargs |= {"strata": strata, "label_prob": label_prob, "label_bits": label_bits}
+        super().__init__(file_name, config, trust_noisy=trust_noisy, parent_size=parent_size, **kwargs)
 
-    @staticmethod
-    def _check_options(inputs: Inputs) -> None:
-        given = [name for name in KEYWORDS.columns if inputs.has(name) and name != "id"]
-        designs = [name for name in _DESIGN_COLUMNS if name in given]
-        if given and "noisy" not in given:
-            raise ValueError(
-                f"{given[0]} needs noisy, the label of every object. With no classifier, give each 0.5."
-            )
-        if given and "truth" not in given:
-            raise ValueError(
-                "noisy needs truth for at least two labeled objects: 0 or 1, and NaN for the rest."
-            )
-        if inputs.has("id") and not given and "truth_file" not in inputs.options:
-            raise TypeError("id is only used with labels: to join a truth_file, or to match two catalogs.")
-        if len(designs) > 1:
-            raise ValueError(f"Give one label design, not both {designs[0]} and {designs[1]}.")
-        if parse_bool(inputs.options.get("trust_noisy", False)) and not designs:
-            raise ValueError(
-                "trust_noisy needs strata, label_prob or label_bits, to say where labels are missing."
-            )
-        for key in ("noffset", "nrealizations"):
-            if key in inputs.options and "label_bits" not in given:
-                raise ValueError(f"{key} is only used with label_bits.")
-
-    @staticmethod
-    def _read_extra(reader: LabelReader) -> tuple[dict[str, Array], Design]:
-        inputs = reader.inputs
-        if not inputs.has("noisy"):
-            return {}, Design()
-        columns = {"noisy": reader.noisy(), "truth": reader.truth()}
-        if inputs.has("id"):
-            columns["id"] = reader.ids()
-        trust_noisy = bool(parse_bool(inputs.options.get("trust_noisy", False)))
-        if inputs.has("strata"):
-            columns["strata"], names = reader.strata()
-            return columns, Stratified(names=names, trust_noisy=trust_noisy)
-        if inputs.has("label_prob"):
-            columns["label_prob"] = reader.chance(columns["truth"])
-            return columns, Independent(trust_noisy=trust_noisy)
-        if inputs.has("label_bits"):
-            columns["label_bits"], nbits = pack(reader.bits("label_bits"), "label_bits")
-            runs = Runs(nbits, inputs.options.get("nrealizations"), inputs.options.get("noffset"))
-            return columns, FiberBits(runs=runs, trust_noisy=trust_noisy)
-        return columns, SimpleRandom()
+    def _start(self, source: UserInput) -> None:
+        if "parent_size" in source.inputs.options and source.inputs.joined is not None:
+            contents, arguments = with_missed_objects(source)
+            self._open(contents, None, arguments)
+        else:
+            super()._start(source)
 
     @property
     def noisy(self) -> Array | None:
@@ -141,6 +135,19 @@ class PPCatalog(ExtendedCatalog):
     def labeled(self) -> Array | None:
         """Whether each object has a true label."""
         return None if self.truth is None else ~np.isnan(self.truth)
+
+    @property
+    def label_prob(self) -> Array | None:
+        """Each object's chance of a label, under any design."""
+        sample = sample_of(self)
+        if sample.truth is not None and sample.chance is None and isinstance(sample.design, LabelDesign):
+            return np.full(len(sample), sample.design.labels / sample.design.objects)
+        return sample.chance
+
+    @property
+    def features(self) -> Array | None:
+        """The (objects, features) values, NaN where missing."""
+        return contents_of(self).columns.get("features")
 
     def getNField(self, **kwargs: Any) -> treecorr.NField:
         """TreeCorr's tree of all the objects, whatever their labels."""
@@ -159,6 +166,7 @@ class PPCatalog(ExtendedCatalog):
         *,
         folds: int | None = None,
         training: "PPCatalog | None" = None,
+        floor: float = 0.0,
         rng: Seed = 0,
     ) -> "PPCatalog":
         """Fit the noisy label to the true one, which lowers the label noise.
@@ -171,6 +179,8 @@ class PPCatalog(ExtendedCatalog):
             The default is 1 (one fit to all the labels) for "linear", and 5 otherwise.
         training : PPCatalog, optional
             Fit to the labels of this separate catalog instead, which keeps the estimate exactly unbiased.
+        floor : float
+            Predictions below this become 0, as in `learned`.
         rng : int or Generator
             Draws the folds.
 
@@ -183,8 +193,37 @@ class PPCatalog(ExtendedCatalog):
         held_out = None if training is None else sample_of(training)
         sample = sample_of(self)
         return with_columns(
-            self, noisy=recalibrate(sample, method, folds, held_out, rng), given=sample.selection
+            self, noisy=recalibrate(sample, method, folds, held_out, floor, rng), given=sample.selection
         )
+
+    def learned(
+        self, model: "Model | None" = None, *, folds: int = 5, floor: float = 0.1, rng: Seed = 0
+    ) -> "PPCatalog":
+        """Predict the true label from the `features` and the given label, which lowers the label noise.
+
+        Parameters
+        ----------
+        model : scikit-learn estimator, optional
+            A classifier or regressor, of which copies are fitted. The columns of its input are the given label,
+            the features, and any ``noisy_w / w``. The default is gradient boosting, which falls back on the linear
+            calibration where the features do not help.
+        folds : int
+            Each part of the objects is predicted from the labels of the others. With patches, parts are whole patches.
+        floor : float
+            Predictions below this become 0. That leaves the estimate unbiased, and those objects out of the trees.
+        rng : int or Generator
+            Draws the folds, and seeds a model that has no seed.
+
+        Returns
+        -------
+        PPCatalog
+            As from `calibrated`.
+        """
+        from .._learning.scores import learn  # scikit-learn takes a while to import
+
+        sample = sample_of(self)
+        scores = learn(sample, self.patch if np.ndim(self.patch) else None, model, folds, floor, rng)
+        return with_columns(self, noisy=scores, given=sample.selection)
 
 
 def default_nrandoms(nrows: int) -> int:

@@ -50,8 +50,12 @@ def as_extended(cat: treecorr.Catalog) -> ExtendedCatalog:
 def with_columns(cat: C, design: Design | None = None, **columns: Array) -> C:
     """The same objects and patches with other extra columns, and perhaps another design."""
     contents = contents_of(cat)
+    # A new noisy label leaves nothing of the old selection, unless it is fitted to that one.
+    is_replaced = "noisy" in columns and "given" not in columns
     kept = {
-        name: values for name, values in contents.columns.items() if name != "given" or "noisy" not in columns
+        name: values
+        for name, values in contents.columns.items()
+        if not (is_replaced and name in ("given", "noisy_w"))
     }
     source = InMemory(_copied(cat), kept | columns, design or design_of(cat), remarks=contents.source.notes)
     return from_rows(cat, source, None, **_same_patches(cat))
@@ -74,6 +78,8 @@ def with_patches(cat: C, centers: Array | None, footprint: Footprint | None = No
         contents_of(cat, load=False).source,
         {} if centers is None else {"patch_centers": centers},
     )
+    if footprint is not None and isinstance(source, UserInput) and "parent_size" in source.inputs.options:
+        cat.load()  # The chance of a label is that before the footprint cuts any.
     unread = source if isinstance(source, UserInput) and not cat.loaded else None
     if footprint is not None and not (unread.inputs.has("ra") if unread else cat.ra is not None):
         raise ValueError("A footprint needs a catalog with ra and dec.")

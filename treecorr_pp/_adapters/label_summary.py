@@ -1,27 +1,20 @@
 """What the labels of a catalog say of it and of their own design, and when they cannot be trusted."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 from textwrap import fill
 
 import numpy as np
 
 from .. import _pickles
-from .._core import evenness
-from .._core.designs import POOLED, LabelDesign
-from .._core.evenness import Cells
-from .._core.sample import Sample
-from .._typing import Array
 
 #: How often a sample that does follow its design fails the design test; half goes to each of its two parts.
 FALSE_ALARM_RATE = 0.01
 #: With fewer wrong labels than this, errors that come from the labels' own scatter are unreliable.
 FEW_WRONG_LABELS = 20
 #: With fewer labels than this, nothing can be told from how they are spread.
-_FEWEST_TO_JUDGE = 10
-#: A part of the catalog is nearly unlabeled if it has this share of the weight, and expects under so many labels,
-#: at under this fraction of the mean chance.
-_THIN_SHARE, _THIN_LABELS, _THIN_RATE = 0.01, 5, 0.1
+FEWEST_TO_JUDGE = 10
+#: How often such a sample is faulted for one of its features; and the standard errors at which w is.
+_FEATURE_ALARM_RATE, _WEIGHT_TREND = 0.002, 3.3
 
 
 def banner(message: str) -> str:
@@ -57,6 +50,17 @@ class LabelSummary:
     selection_scatter : float
         Σ w²(Y/ΣwY − Ỹ/ΣwỸ)² over Σ (residual/ΣwY)²: how the naive estimate's own scatter compares with that
         of the residuals.
+    feature : str
+    p_feature : float
+        The feature or colour over which the labels are most uneven, and the chance of that among so many.
+    chance_depends_on : str or None
+        With ``label_prob="fit"``, the features and colours that the chances were found to depend on.
+    weight_trend : float
+        By how many standard errors the selection's shortfall of targets rises with w over the sky.
+    given_error, model_error : float
+        The rms of Y − Ỹ, for the label that was given and for the one that the correction uses.
+    predicted, predicted_error : float
+        Σ wỸ of the latter over Σ wY, where there are labels, and its standard error.
     """
 
     design: str
@@ -77,6 +81,14 @@ class LabelSummary:
     is_cut: bool = False
     is_calibrated: bool = False
     selection_scatter: float | None = None
+    feature: str = ""
+    p_feature: float = 1.0
+    chance_depends_on: str | None = None
+    weight_trend: float = 0.0
+    given_error: float = 0.0
+    model_error: float = 0.0
+    predicted: float = 1.0
+    predicted_error: float = 0.0
 
     def __reduce__(self) -> tuple[object, ...]:
         return _pickles.reduced(self)
@@ -86,12 +98,22 @@ class LabelSummary:
         """What is wrong, if the labeled set does not look like its design."""
         tests = (("over the sky", self.p_position), ("over the noisy label", self.p_noisy))
         failed = [f"{where} (p <= {p:.3f})" for where, p in tests if p <= FALSE_ALARM_RATE / 2]
-        if not failed or self.labels < _FEWEST_TO_JUDGE:
+        advice = "Describe how the spectra were chosen with strata or label_prob."
+        if self.p_feature <= _FEATURE_ALARM_RATE:
+            failed.append(f"over the feature {self.feature} (p = {self.p_feature:.1g})")
+            if self.chance_depends_on is None:
+                advice += ' If they were chosen by the features alone, pass label_prob="fit".'
+        elif self.p_noisy <= FALSE_ALARM_RATE / 2:
+            advice += (
+                " A catalog that lacks the unlabeled rejected objects needs "
+                "parent_size, and noisy=0 for the labeled ones."
+            )
+        if not failed or self.labels < FEWEST_TO_JUDGE:
             return None
         return (
             f"The labeled set does not look like the declared design ({self.design}): it is uneven "
-            f"{' and '.join(failed)}. The correction may be biased. Describe how the spectra were chosen "
-            f"with strata or label_prob. A sound sample draws this warning {FALSE_ALARM_RATE:.0%} of the time."
+            f"{' and '.join(failed)}. The correction may be biased. {advice} "
+            f"A sound sample draws this warning {FALSE_ALARM_RATE:.0%} of the time."
         )
 
     @property
@@ -104,9 +126,20 @@ class LabelSummary:
                 f"{_percent(self.trusted_selection)} of the selection's. Wrong labels there still bias the result, "
                 "and no error bar includes them."
             )
-        if self.nearly_unlabeled:
+        if self.weight_trend > _WEIGHT_TREND:
             found.append(
-                f"{_percent(self.nearly_unlabeled)} of the catalog's weight is in objects that expect only "
+                f"Where w is large, the labels find more targets for each selected object ({self.weight_trend:.1f} "
+                "sigma). If w was fitted to flatten the selection, the labels remove that pattern again, and w "
+                "over-corrects: pass it as noisy_w instead. If it does apply to the true targets, give noisy_w too."
+            )
+        if self.nearly_unlabeled:
+            reach = (
+                ""
+                if self.chance_depends_on is None
+                else f"The spectra do not reach all values of {self.chance_depends_on}: "
+            )
+            found.append(
+                f"{reach}{_percent(self.nearly_unlabeled)} of the catalog's weight is in objects that expect only "
                 f"{self.labels_there:.2g} labels between them. Their wrong labels are all but uncorrected, and the "
                 "errors will not show it. Label more of them, or cut them from data and randoms alike."
             )
@@ -114,9 +147,31 @@ class LabelSummary:
             found.append(
                 "Every object has noisy above 0.5, as if the catalog were already cut to the selection. The targets "
                 "that it missed are then invisible: contamination is corrected, but incompleteness is not. Include "
-                "the rejected objects, with noisy=0. If there is no classifier, give every object 0.5."
+                "the rejected objects with noisy=0, or their spectra with "
+                "parent_size. With no classifier, give each 0.5."
             )
         return found
+
+    def _assumptions(self) -> list[str]:
+        lines = []
+        if self.chance_depends_on is not None:
+            lines.append(
+                "The chances of a label were fitted, and depend on "
+                f"{self.chance_depends_on or 'none of the features'}. "
+                "This assumes that the spectra were chosen by the features alone, and not by position or true class."
+            )
+        if self.is_calibrated:
+            lines.append(
+                f"The correction uses calibrated or learned labels, whose rms error is {self.model_error:.3f} against "
+                f"{self.given_error:.3f} for those given. Naive, purity and completeness are of those given."
+            )
+        if self.is_calibrated and self.trusted:
+            lines.append(
+                f"{_percent(self.trusted)} of the catalog rests on those labels "
+                "unchecked. Where they could be checked, "
+                f"they predicted {self.predicted:.3f} +- {self.predicted_error:.3f} times the true number of targets."
+            )
+        return lines
 
     def __str__(self) -> str:
         completeness = f"{self.completeness:.3f} +- {self.completeness_error:.3f}"
@@ -128,10 +183,9 @@ class LabelSummary:
             f"completeness {'unknown' if np.isnan(self.completeness) else completeness}",
             f"design test: p = {self.p_position:.3f} over the sky, {self.p_noisy:.3f} over the noisy label",
         ]
-        if self.is_calibrated:
-            lines.append(
-                "The correction uses calibrated labels; naive, purity and completeness are of those given."
-            )
+        if self.feature:
+            lines[-1] += f", {self.p_feature:.3f} over the features"
+        lines += [fill(line, 104) for line in self._assumptions()]
         if self.wrong_labels < FEW_WRONG_LABELS and self.labels < self.objects:
             lines.append(
                 f"Only {self.wrong_labels} labels disagree with the noisy ones, so the label noise is poorly known."
@@ -141,89 +195,3 @@ class LabelSummary:
 
 def _percent(share: float) -> str:
     return f"{100 * share:.2g}%" if share < 0.095 else f"{share:.0%}" if share < 0.995 else f"{share:.2%}"
-
-
-def _ratio(top: Array, bottom: Array, unsampled: Array) -> tuple[float, float]:
-    if not bottom.sum():
-        return np.nan, np.nan
-    ratio = top.sum() / bottom.sum()
-    return float(ratio), float(np.sqrt(unsampled @ (top - ratio * bottom) ** 2) / abs(bottom.sum()))
-
-
-class Census:
-    """One pass over the patches of a labeled catalog, or over several catalogs that are counted as one."""
-
-    def __init__(self, samples: Iterable[Sample], count: int) -> None:
-        depth = int(max(0, np.ceil(np.log2(evenness.REGIONS / count))))
-        #: Each design, with the number of its first stratum.
-        designs: dict[LabelDesign, int] = {}
-        by_place, by_noisy, labeled = [], [], []
-        self.objects, self.weight, self.selection = (
-            0,
-            np.zeros(2),
-            np.zeros(2),
-        )  # those that can be labeled, and not
-        self.has_rejected, self.is_calibrated = np.zeros(2, bool), False
-        for k, sample in enumerate(samples):
-            assert isinstance(sample.design, LabelDesign)
-            first_kind = designs.setdefault(sample.design, 2**16 * len(designs))
-            by_place.append(Cells.of(sample, k * 2**depth + evenness.regions(sample, depth), first_kind))
-            by_noisy.append(Cells.of(sample, evenness.noisy_classes(sample.selection), first_kind))
-            chance = np.ones(len(sample)) if sample.chance is None else sample.chance
-            rows, is_trusted = sample.labeled & (chance > 0), chance == 0
-            labeled.append(
-                [
-                    values[rows]
-                    for values in (sample.w, sample.selection, sample.noisy, sample.truth, chance)
-                    if values is not None
-                ]
-            )
-            self.objects += int(np.count_nonzero(sample.w))
-            self.weight += np.bincount(is_trusted, np.abs(sample.w), 2)
-            self.selection += np.bincount(is_trusted, np.abs(sample.w) * sample.selection, 2)
-            self.has_rejected |= np.bincount(is_trusted, (sample.selection <= 0.5) & (sample.w != 0), 2) > 0
-            self.is_calibrated |= sample.given is not None
-        self.by_place, self.by_noisy = Cells.joined(by_place), Cells.joined(by_noisy)
-        self.labeled = np.hstack(labeled)
-        self.design, self.labels = next(iter(designs)), sum(design.labels for design in designs)
-        self.has_fixed_size = all(design.has_fixed_size for design in designs)
-
-    def _p_value(self, cells: Cells, only_if_small: bool) -> float:
-        if only_if_small:
-            rough = cells.p_value(self.has_fixed_size, evenness.FIRST_DRAWS)
-            if rough > 0.1:
-                return rough
-        return cells.p_value(self.has_fixed_size)
-
-    def summary(self, only_warnings: bool = False) -> LabelSummary:
-        """With `only_warnings`, a large p-value is found only roughly, which is ten times quicker."""
-        w, selection, noisy, truth, chance = self.labeled
-        thin_weight, thin_labels = self.by_noisy.nearly_unlabeled(_THIN_LABELS, _THIN_RATE)
-        is_thin = thin_weight >= _THIN_SHARE * self.weight.sum()
-        if self.design.kind == POOLED:
-            chance = np.full(len(w), self.labels / self.objects)
-        a = w / chance
-        targets, selected, residuals = a @ truth, a @ selection, a @ (w * (truth - noisy) ** 2)
-        is_blind = not self.has_rejected[0] and self.labels < self.objects
-        scatter = 1.0
-        if targets and selected and residuals:
-            scatter = a @ (w * (truth - selection * targets / selected) ** 2) / residuals
-        completeness = (np.nan, np.nan) if is_blind else _ratio(a * selection * truth, a * truth, 1 - chance)
-        return LabelSummary(
-            self.design.name,
-            self.objects,
-            self.labels,
-            int(np.sum(np.abs(selection - truth) >= 0.5)),
-            float(a.sum() ** 2 / (a @ a)),
-            *_ratio(a * selection * truth, a * selection, 1 - chance),
-            *completeness,
-            self._p_value(self.by_place, only_warnings),
-            self._p_value(self.by_noisy, only_warnings),
-            trusted=float(self.weight[1] / self.weight.sum()),
-            trusted_selection=float(self.selection[1] / (self.selection.sum() or 1)),
-            nearly_unlabeled=float(thin_weight / self.weight.sum()) if is_thin else 0.0,
-            labels_there=thin_labels if is_thin else 0.0,
-            is_cut=bool(is_blind and not self.has_rejected.any() and self.labels >= _FEWEST_TO_JUDGE),
-            is_calibrated=self.is_calibrated,
-            selection_scatter=float(scatter),
-        )

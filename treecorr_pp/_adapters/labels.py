@@ -76,6 +76,16 @@ class LabelReader:
         self.refuse((noisy < 0) | (noisy > 1), "noisy", column, "It must be in [0, 1].")
         return np.where(self.used, noisy, 0)
 
+    def noisy_w(self, noisy: Array) -> Array:
+        """An object that was not selected may lack it."""
+        column = self._numeric("noisy_w")
+        weights = column.numbers()
+        is_valid = np.isfinite(weights) & (weights >= 0)
+        self.refuse(
+            ~is_valid & (noisy > 0), "noisy_w", column, "Every selected object needs a weight of 0 or more."
+        )
+        return np.where(is_valid & self.used, weights, 0)
+
     def _marked(self) -> tuple[Array, Array]:
         """Where `labeled` is True, and where it rests on a missing value."""
         if not self.inputs.has("labeled"):
@@ -177,9 +187,8 @@ class LabelReader:
         names, where = np.unique(
             np.where(self.used, column.values, column.values[self.used.argmax()]), return_inverse=True
         )
-        plain = [_as_number(name) if isinstance(name, str) else name for name in names.tolist()]
-        keys = [_stratum_key(name) for name in plain]
-        return np.array(keys)[where], dict(zip(keys, map(repr, plain)))
+        keys = [stratum_key(name) for name in names.tolist()]
+        return np.array([key for key, _ in keys])[where], dict(keys)
 
     def ids(self) -> Array:
         """A hash of each ID, which is the same for the integer 7 and the text "7"."""
@@ -213,10 +222,18 @@ def _as_number(name: str) -> str | int | float:
     return name
 
 
-def _stratum_key(name: str | float) -> float:
+def stratum_key(given: str | float) -> tuple[float, str]:
+    """The number that stands for a stratum, and its name as messages show it."""
+    name = (
+        _as_number(given)
+        if isinstance(given, str)
+        else given.item()
+        if isinstance(given, np.generic)
+        else given
+    )
     if isinstance(name, str) or (isinstance(name, int) and abs(name) >= MODULUS):
-        return float(int.from_bytes(hashlib.sha256(str(name).encode()).digest()[:6], "big"))
-    return float(name)
+        return float(int.from_bytes(hashlib.sha256(str(name).encode()).digest()[:6], "big")), repr(name)
+    return float(name), repr(name)
 
 
 def _numbers_in(expression: str) -> set[str]:

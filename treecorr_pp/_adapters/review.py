@@ -14,7 +14,7 @@ from .._core.sample import Sample
 from .._counting.parallel import on_root
 from .._counting.patch import Job, Summary
 from .base_catalog import design_of, sample_of
-from .label_summary import Census
+from .census import Census
 
 #: The designs of the catalogs that have been looked over. The patches of a catalog share its design.
 _REVIEWED: WeakSet[Design] = WeakSet()

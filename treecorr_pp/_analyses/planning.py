@@ -135,15 +135,21 @@ def _stratified(cat: PPCatalog) -> PPCatalog:
         raise ValueError(
             "The pilot must be a PPCatalog whose labels are a simple random or a stratified sample."
         )
+    if design.is_cut:
+        raise ValueError("A plan needs the whole parent catalog, so parent_size does not apply.")
     if design.trust_noisy:
         raise ValueError("A pilot must have labels in every stratum, so trust_noisy does not apply.")
     if isinstance(design, Stratified):
         return cat
     if min(design.selected_labels, design.labels - design.selected_labels) < 2:
-        return with_columns(cat, Stratified(names={0: "all"}), strata=np.zeros(cat.ntot))
+        return with_columns(
+            cat, Stratified(names={0: "all"}, feature_names=design.feature_names), strata=np.zeros(cat.ntot)
+        )
     assert cat.noisy is not None
     return with_columns(
-        cat, Stratified(names={0: "noisy<0.5", 1: "noisy>=0.5"}), strata=1.0 * (cat.noisy >= 0.5)
+        cat,
+        Stratified(names={0: "noisy<0.5", 1: "noisy>=0.5"}, feature_names=design.feature_names),
+        strata=1.0 * (cat.noisy >= 0.5),
     )
 
 

@@ -1,16 +1,20 @@
 """From a config to the arguments of a measurement, and checks of its output files."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import cast
 
 import treecorr
 from treecorr.config import parse_bool
 
-from .._adapters.catalog import KEYWORDS, PPCatalog
+from .._adapters.catalog import PPCatalog
+from .._adapters.choosing import HIDDEN, KEYWORDS
+from .._adapters.derived import with_patches
+from .._analyses.analysis import Analysis
 from .._analyses.arranging import Randoms
 from .._analyses.options import DEFAULTS, Options
+from .._bridge import given_centers
 from .._io.atomic import check_writable
 from .._typing import Communicator
 from . import config as configs
@@ -19,9 +23,9 @@ from .config import Settings
 #: The options whose values are Python objects, for which the command has keys of its own.
 _OBJECTS = {"footprint", "rr", "rr_randoms", "comm", "rng"}
 _FIGURES = (".png", ".pdf", ".svg", ".jpg", ".eps")
-LABEL_KEYS = KEYWORDS.config_keys - {"_z_range"}
-KEYS = {*LABEL_KEYS, *(DEFAULTS.keys() - _OBJECTS), "normalization", "calibrate", "plot_file_name"}
-KEYS |= {"rr_file_name", "rr_nrandoms"}
+LABEL_KEYS = KEYWORDS.config_keys - set(HIDDEN) | {"label_prob"}
+KEYS = {*LABEL_KEYS, *(DEFAULTS.keys() - _OBJECTS), "normalization", "plot_file_name"}
+KEYS |= {"rr_file_name", "rr_nrandoms", "calibrate", "learn", "folds", "floor"}
 
 
 def arguments(config: Settings, comm: Communicator | None) -> tuple[Randoms, Options]:
@@ -45,13 +49,24 @@ def arguments(config: Settings, comm: Communicator | None) -> tuple[Randoms, Opt
     return randoms, cast(Options, options)
 
 
-def calibrated(cat: treecorr.Catalog, config: Settings) -> treecorr.Catalog:
-    method = config.get("calibrate", False)
-    if method is False:
-        return cat
-    if not isinstance(cat, PPCatalog):
-        raise ValueError("calibrate needs noisy_col and truth_col.")
-    return cat.calibrated("linear" if method is True else method, rng=config.get("seed", 0))
+def refitted(
+    cats: Sequence[treecorr.Catalog], randoms: Randoms, config: Settings, options: Options
+) -> list[treecorr.Catalog]:
+    """The catalogs, with their noisy labels calibrated or learned if the config asks for that."""
+    method, learn = config.get("calibrate", False), bool(parse_bool(config.get("learn", False)))
+    if method is False and not learn:
+        configs.refuse(config, ("folds", "floor"), "{} is only used with learn or calibrate.")
+        return list(cats)
+    if method is not False and learn:
+        raise ValueError("Give learn or calibrate, not both. Learning calibrates too.")
+    if not all(isinstance(cat, PPCatalog) for cat in cats):
+        raise ValueError("calibrate and learn need noisy_col and truth_col.")
+    how = {"rng": config.get("seed", 0)} | {key: config[key] for key in config.keys() & {"folds", "floor"}}
+    if not learn:
+        return [cat.calibrated("linear" if method is True else method, **how) for cat in cats]
+    # The folds are to be the patches that the measurement will have.
+    centers = given_centers(Analysis(cats, [randoms], config, options).cats[0])
+    return [with_patches(cat, centers).learned(**how) for cat in cats]
 
 
 def check_outputs(config: Settings, keys: Iterable[str], config_path: str) -> None:

@@ -30,9 +30,8 @@ def run(args: argparse.Namespace) -> None:
     )
     measurement.check_outputs(config, ["plot_file_name"] if args.plot else [], args.config)
     randoms, options = measurement.arguments(config, args.comm)
-    forecast = plan(
-        measurement.calibrated(configs.catalog(config), config), randoms, config, sizes=args.sizes, **options
-    )
+    (pilot,) = measurement.refitted([configs.catalog(config)], randoms, config, options)
+    forecast = plan(pilot, randoms, config, sizes=args.sizes, **options)
 
     def finish() -> None:
         print(forecast)

@@ -53,7 +53,7 @@ def _measure(config: Settings, comm: Communicator | None) -> Result | Tomography
         unused = {"file_name2", "rand_file_name2", *_BASIS, *_BITS}
         configs.refuse(config, unused, "z_edges cuts all bins from one catalog, so leave out {}.")
         bins = redshift_bins(config["z_edges"], *configs.source(config))
-        return tomography([measurement.calibrated(cat, config) for cat in bins], randoms, config, **options)
+        return tomography(measurement.refitted(bins, randoms, config, options), randoms, config, **options)
     configs.refuse(config, _REDSHIFTS, "{} needs z_edges, the edges of the redshift bins.")
     has_bits = bool(config.keys() & PIP_KEYWORDS.config_keys & _BITS)
     if has_bits:
@@ -63,7 +63,7 @@ def _measure(config: Settings, comm: Communicator | None) -> Result | Tomography
         )
     keys = [key for key in ("file_name", "file_name2") if key in config]
     cats = [configs.catalog(config, key, PIPCatalog if has_bits else PPCatalog) for key in keys]
-    cat, *others = (measurement.calibrated(cat, config) for cat in cats)
+    cat, *others = measurement.refitted(cats, randoms, config, options)
     cat2, randoms2 = others[0] if others else None, configs.randoms(config, "rand_file_name2")
     return wtheta(cat, randoms, config, cat2=cat2, randoms2=randoms2, basis=_basis(config), **options)
 

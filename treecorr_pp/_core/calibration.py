@@ -46,7 +46,22 @@ def _platt(x: Array, y: Array, w: Array) -> Fit:
 _METHODS = {"linear": _linear, "isotonic": _isotonic, "platt": _platt}
 
 
-def recalibrate(sample: Sample, method: str, folds: int | None, training: Sample | None, rng: Seed) -> Array:
+def check_folds(folds: int, least: int) -> None:
+    if folds != int(folds) or folds < least:
+        raise ValueError(f"folds must be a whole number of at least {least}, not {folds}.")
+
+
+def floored(scores: Array, sample: Sample, floor: float) -> Array:
+    """Scores in [0, 1], and 0 below the floor. It spares objects that cannot be labeled, and so corrected."""
+    if not 0 <= floor < 1:
+        raise ValueError(f"floor must be at least 0 and below 1, not {floor}.")
+    is_corrected = True if sample.chance is None else sample.chance > 0
+    return np.where((scores < floor) & is_corrected, 0, np.clip(scores, 0, 1)) * sample.can_be_refitted
+
+
+def recalibrate(
+    sample: Sample, method: str, folds: int | None, training: Sample | None, floor: float, rng: Seed
+) -> Array:
     """New noisy labels for `sample`. Objects that the design could never label keep theirs."""
     source = sample if training is None else training
     if method not in _METHODS:
@@ -57,16 +72,16 @@ def recalibrate(sample: Sample, method: str, folds: int | None, training: Sample
         raise ValueError("training must be a separate labeled catalog, and takes the place of folds.")
     if folds is None:
         folds = 1 if training is not None or method == "linear" else 5
-    if folds != int(folds) or folds < 1:
-        raise ValueError(f"folds must be a whole number of at least 1, not {folds}.")
+    check_folds(folds, least=1)
 
-    w, noisy = source.over_chance(source.w**2), sample.noisy.copy()
+    w, noisy = source.over_chance(source.w**2) * source.can_be_refitted, sample.noisy.copy()
     fold = np.random.default_rng(rng).integers(folds, size=len(noisy))
+    can_be_labeled = True if sample.chance is None else sample.chance > 0
     for k in range(int(folds)):
         use = (w > 0) & (fold != k) if folds > 1 else w > 0
         if use.sum() < 2:
             raise ValueError(f"There are too few labels to fit with folds={folds}; use fewer folds.")
         fit = _METHODS[method](source.noisy[use], source.truth[use], w[use])
-        rows = (fold == k) & (sample.unsampled < 1 if sample.chance is not None else True)
-        noisy[rows] = np.clip(fit(sample.noisy[rows]), 0, 1)
-    return noisy
+        rows = (fold == k) & can_be_labeled
+        noisy[rows] = fit(sample.noisy[rows])
+    return np.where(can_be_labeled, floored(noisy, sample, floor), noisy)

@@ -2,7 +2,8 @@
 
 A design gives the chance that an object is labeled, πᵢ, and that two are, πᵢⱼ. It describes a whole catalog,
 and each patch carries it. It is first made from the user's options, then `counted` on the objects (chunks of
-rows add up with ``+``), and then checked.
+rows add up with ``+``), and then checked. Those with a set number of labels are here; the others are in
+`chance_designs` and `cut_designs`.
 """
 
 import math
@@ -15,7 +16,6 @@ from typing import ClassVar, Self
 import numpy as np
 
 from .._typing import Array
-from .bits import Bits, Runs
 from .hashing import MODULUS, checksum
 from .overlap import UNLIKELY, Joint, Overlap
 from .sample import Sample
@@ -27,7 +27,7 @@ Columns = Mapping[str, Array]
 #: labels already scaled; and inverse probabilities that are known for every object.
 PLAIN, POOLED, FIXED, WEIGHTED = "plain", "pooled", "fixed", "weighted"
 
-_TRUST = "or pass trust_noisy=True to take the noisy label as true there"
+TRUST = "or pass trust_noisy=True to take the noisy label as true there"
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -42,6 +42,12 @@ class Design:
     objects: int = 0
     #: A checksum of their positions and of which are labeled.
     identity: int = 0
+    feature_names: tuple[str, ...] = ()
+
+    @property
+    def is_cut(self) -> bool:
+        """Whether the catalog lacks the objects that are neither selected nor labeled."""
+        return False
 
     def counted(self, sample: Sample, columns: Columns) -> Self:
         """The design with its numbers taken from these objects."""
@@ -95,6 +101,11 @@ class LabelDesign(Design):
         return replace(super().__add__(other), labels=self.labels + other.labels)
 
     @property
+    def absent(self) -> Array:
+        """How many objects of the parent the catalog lacks, in each stratum or in all."""
+        return np.zeros(1)
+
+    @property
     def may_miss_labels(self) -> bool:
         """False if the design itself says that every object has a spectrum."""
         return True
@@ -107,7 +118,22 @@ class LabelDesign(Design):
             )
 
     def applied_to(self, sample: Sample, columns: Columns) -> Sample:
-        return replace(sample, noisy=columns["noisy"], given=columns.get("given"), truth=columns["truth"])
+        noisy, given, reweighting = columns["noisy"], columns.get("given"), None
+        if "noisy_w" in columns:
+            reweighting = np.divide(
+                columns["noisy_w"], sample.w, out=np.zeros(len(sample)), where=sample.w != 0
+            )
+            if given is None:  # A fitted label predicts Y itself, and needs no weights of its own.
+                noisy, given = noisy * reweighting, noisy
+        return replace(
+            sample,
+            noisy=noisy,
+            given=given,
+            is_fitted="given" in columns,
+            reweighting=reweighting,
+            features=columns.get("features"),
+            truth=columns["truth"],
+        )
 
     def joint_if_shared(self, other: Self, overlap: Overlap) -> Joint | None:
         """The joint chances if one draw of this design labeled both catalogs; None if it cannot have."""
@@ -259,7 +285,7 @@ class Stratified(LabelDesign):
             k, more = thin[0], f" (as do {len(thin) - 1} other strata)" if len(thin) > 1 else ""
             raise ValueError(
                 f"Stratum {self.name_of(k)} has {m[k]} labeled of {n[k]} objects, fewer than two{more}. "
-                f"Merge it with other strata{'' if all_are_thin else ', ' + _TRUST}."
+                f"Merge it with other strata{'' if all_are_thin else ', ' + TRUST}."
             )
 
     def applied_to(self, sample: Sample, columns: Columns) -> Sample:
@@ -300,105 +326,3 @@ class Stratified(LabelDesign):
             partner[h] = g
             factor[h] = chance * other_chance * SimpleRandom.scales(sizes.sum(), labels.sum())[1]
         return Joint(shared=True, partner=partner, factor=factor)
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Independent(LabelDesign):
-    """Each object on its own, with the chance in the column "label_prob"."""
-
-    name = "independent"
-    argument = "label_prob"
-
-    #: The objects whose chance is 0, and those whose chance is 1.
-    never: int = 0
-    certain: int = 0
-
-    def counted(self, sample: Sample, columns: Columns) -> Self:
-        chance = columns["label_prob"][sample.w != 0]
-        design = super().counted(sample, columns)
-        return replace(design, never=int((chance == 0).sum()), certain=int((chance == 1).sum()))
-
-    def __add__(self, other: Self) -> Self:
-        return replace(
-            super().__add__(other), never=self.never + other.never, certain=self.certain + other.certain
-        )
-
-    @property
-    def may_miss_labels(self) -> bool:
-        return self.certain < self.objects
-
-    def check(self) -> None:
-        super().check()
-        _refuse_unreachable(self, self.never)
-
-    def applied_to(self, sample: Sample, columns: Columns) -> Sample:
-        return replace(super().applied_to(sample, columns), chance=columns["label_prob"])
-
-    def joint_if_shared(self, other: Self, overlap: Overlap) -> Joint | None:
-        return None if overlap.chances_differ else Joint(shared=True)
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class FiberBits(LabelDesign):
-    """One run of fiber assignment, whose reruns are in the column "label_bits"."""
-
-    name = "fiber bits"
-    argument = "label_bits"
-
-    runs: Runs
-    #: The objects that no run labels, and those of them that have a label all the same.
-    never: int = 0
-    impossible: int = 0
-
-    def counted(self, sample: Sample, columns: Columns) -> Self:
-        used = sample.w != 0
-        words, labeled = columns["label_bits"][used], ~np.isnan(columns["truth"][used])
-        never = ~words.any(axis=1)
-        return replace(
-            super().counted(sample, columns),
-            runs=self.runs.counted(words, labeled),
-            never=int(never.sum()),
-            impossible=int(never[labeled].sum()),
-        )
-
-    def __add__(self, other: Self) -> Self:
-        never, impossible = self.never + other.never, self.impossible + other.impossible
-        return replace(
-            super().__add__(other), runs=self.runs + other.runs, never=never, impossible=impossible
-        )
-
-    def check(self) -> None:
-        super().check()
-        _, noffset = self.runs.rule
-        if noffset == 0 and self.impossible:
-            raise ValueError(
-                f"{self.impossible} labeled objects have no bit set in label_bits; use noffset=1."
-            )
-        if noffset == 0:
-            _refuse_unreachable(self, self.never)
-
-    def applied_to(self, sample: Sample, columns: Columns) -> Sample:
-        bits = Bits(columns["label_bits"], *self.runs.rule)
-        return replace(super().applied_to(sample, columns), chance=bits.probability, bits=bits)
-
-    def joint_with_itself(self) -> Joint:
-        return Joint(shared=True, by_bits=True)
-
-    def joint_if_shared(self, other: Self, overlap: Overlap) -> Joint | None:
-        return (
-            self.joint_with_itself() if self.runs.could_be(other.runs) and not overlap.bits_differ else None
-        )
-
-    def joint(self, other: Design, overlap: Overlap) -> Joint:
-        """Objects compete for fibers even if no object is in both catalogs."""
-        if isinstance(other, FiberBits) and not overlap.objects and self.runs.could_be(other.runs):
-            return Joint(by_bits=True)
-        return super().joint(other, overlap)
-
-
-def _refuse_unreachable(design: LabelDesign, never: int) -> None:
-    if never and not design.trust_noisy:
-        raise ValueError(
-            f"{never} objects could never be labeled: {design.argument} gives them a probability of zero. "
-            f"Remove them, {_TRUST}."
-        )

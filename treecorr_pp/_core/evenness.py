@@ -73,17 +73,21 @@ class Cells:
     sums: Array
 
     @classmethod
-    def of(cls, sample: Sample, place: Array, first_kind: int = 0) -> "Cells":
-        """Objects that can never be labeled are left out."""
+    def of(
+        cls, sample: Sample, place: Array, first_kind: int = 0, rows: Array | None = None, runs: bool = True
+    ) -> "Cells":
+        """The objects in `rows`, or all, less those that can never be labeled."""
         chance = np.ones(len(sample)) if sample.chance is None else sample.chance
-        used = (sample.w != 0) & (chance > 0)
+        used = (sample.w != 0) & (chance > 0) & (True if rows is None else rows)
         kind = (
             np.round(-5 * np.log(chance[used])).astype(int)
             if sample.stratum is None
             else sample.stratum[used] + first_kind
         )
-        rows = [np.ones(used.sum()), sample.labeled[used], chance[used], np.abs(sample.w[used])]
-        return cls._merged(kind, place[used], chain(rows, sample.bits[used].runs() if sample.bits else ()))
+        sums = [np.ones(used.sum()), sample.labeled[used], chance[used], np.abs(sample.w[used])]
+        return cls._merged(
+            kind, place[used], chain(sums, sample.bits[used].runs() if sample.bits and runs else ())
+        )
 
     @classmethod
     def joined(cls, parts: list["Cells"]) -> "Cells":
@@ -123,6 +127,8 @@ class Cells:
 
         Together they expect fewer than `most_labels`, at under `most_rate` times the catalog's mean chance.
         """
+        if not len(self.kind):
+            return 0.0, 0.0
         kind = np.unique(self.kind, return_inverse=True)[1]
         objects, _, expected, weight = (np.bincount(kind, row) for row in self.sums[:4])
         order = np.argsort(expected / objects)

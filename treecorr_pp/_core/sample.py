@@ -31,10 +31,15 @@ class Sample:
     #: The number of this patch, if it is one, and how many the catalog has.
     patch: int | None = None
     npatch: int = 1
-    #: Ỹ, or any other factor that is known for every object. None stands for ones.
+    #: u over w: Ỹ, or any other factor that is known for every object. None stands for ones.
     noisy: Array | None = None
-    #: If `noisy` has been fitted to the labels, the one that the user gave.
+    #: The label that the user gave, where `noisy` is not that; and whether `noisy` was fitted to the labels.
     given: Array | None = None
+    is_fitted: bool = False
+    #: noisy_w over w, if the selection has weights of its own.
+    reweighting: Array | None = None
+    #: The (objects, features) values that a model may learn from, NaN where missing.
+    features: Array | None = None
     #: Y: 0 or 1 on the labeled objects, and NaN elsewhere. None if the catalog has no labels.
     truth: Array | None = None
     #: Each object's chance of a label, π. None if the combiner scales the residuals instead.
@@ -61,11 +66,21 @@ class Sample:
             return self.given
         return np.ones(len(self)) if self.noisy is None else self.noisy
 
+    @property
+    def naive(self) -> Array:
+        """The factor on w in the naive estimate."""
+        return self.selection if self.reweighting is None else self.selection * self.reweighting
+
+    @property
+    def can_be_refitted(self) -> Array:
+        """Which objects may get a new noisy label. In a cut catalog the rejected ones must keep 0, as the absent do."""
+        return (self.w != 0) & ((self.selection > 0) | (not self.design.is_cut))
+
     def uncorrected(self) -> "Sample":
         """The same objects and labeled set, with the user's selection taken as true."""
         if self.truth is None:
             return self
-        return replace(self, noisy=self.selection, truth=self.selection + 0 * self.truth)
+        return replace(self, noisy=self.naive, truth=self.naive + 0 * self.truth)
 
     @cached_property
     def u(self) -> Array:

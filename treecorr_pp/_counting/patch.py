@@ -104,9 +104,7 @@ class Patch:
         if sample.bits is not None and sample.truth is not None:
             rows = np.flatnonzero(sample.v)
             residuals = (sample.v * sample.chance)[rows], sample.bits[rows]
-        return Summary(
-            sample.design, piece, table, group_sums, stratum_sums, residuals, sample.given is not None
-        )
+        return Summary(sample.design, piece, table, group_sums, stratum_sums, residuals, sample.is_fitted)
 
 
 @dataclass(frozen=True, eq=False)

@@ -31,7 +31,7 @@ def options_for(options: Mapping[str, Any], num: int) -> dict[str, Any]:
     """The options that are set. As in TreeCorr, a list holds one value for each catalog, and `num` picks it."""
     chosen = {}
     for key, value in options.items():
-        if isinstance(value, list) and key not in ("extra_cols", "truth_file"):
+        if isinstance(value, list) and key not in ("extra_cols", "truth_file", "feature_cols"):
             if num >= len(value):
                 raise IndexError(f"num={num} is out of range of list for {key}")
             value = value[num]

@@ -38,21 +38,26 @@ class JoinedTable(Table):
         return self.spectra.width
 
     @cached_property
-    def matched(self) -> tuple[Array, Array, str]:
-        """The catalog rows that have a spectrum, the row of each spectrum, and a summary of the join."""
+    def matched(self) -> tuple[Array, Array, str, Array]:
+        """The catalog rows that have a spectrum, the row of each spectrum, a summary, and the spectra left over."""
         match = self._match()
         rows = np.flatnonzero(match.rows >= 0)
-        return rows, match.rows[rows], match.summary()
+        return rows, match.rows[rows], match.summary(), match.unmatched
 
     @property
     def summary(self) -> str:
         return self.matched[2]
 
+    @property
+    def unmatched(self) -> Array:
+        """The rows of the good spectra that have no object in the catalog."""
+        return self.matched[3]
+
     def _spectrum_of(self, rows: Array) -> Array:
         """For each catalog row, that of its spectrum or -1."""
         if not len(rows):
             return rows
-        objects, spectra, _ = self.matched
+        objects, spectra = self.matched[:2]
         place = np.searchsorted(objects[:-1], rows)
         return np.where(objects[place] == rows, spectra[place], -1)
 

@@ -88,7 +88,8 @@ class _Matcher:
         by = self._by_id if self.inputs.has("id") else self._by_position
         match = by(self._answers(rejected), rejected, self._dropped())
         match.unmatched = match.unmatched[~rejected[match.unmatched]]
-        if len(match.unmatched) or len(match.duplicates):
+        are_missed_objects = "parent_size" in self.inputs.options
+        if len(match.duplicates) or (len(match.unmatched) and not are_missed_objects):
             self.inputs.warn(f"{self.spectra.name}: {match.summary()}")
         return match
 

@@ -49,9 +49,10 @@ class Campaign:
     ----------
     catalog : treecorr.Catalog
         Every detected object. Its weights are honored; any labels in it are not used.
-    scores : array
+    scores : array, optional
         In [0, 1]: the classifier's probability that each object is a target. There is one for each object of
         the catalog or, for a `PPCatalog`, one for each row of its input. All rows here index `scores`.
+        The default is the catalog's `noisy`, such as `PPCatalog.learned` gives.
     config : dict
         TreeCorr's options for the bins and metric. Any may be a keyword argument instead.
     method : {"powered", "importance", "uniform"}
@@ -69,7 +70,7 @@ class Campaign:
     def __init__(
         self,
         catalog: treecorr.Catalog,
-        scores: ArrayLike,
+        scores: ArrayLike | None = None,
         config: Config | None = None,
         method: str = "powered",
         rng: Seed = None,
@@ -82,6 +83,10 @@ class Campaign:
         if method not in METHODS:
             raise ValueError(f"method must be one of {', '.join(METHODS)}, not {method!r}.")
         refuse_unknown(kwargs, CORRELATION_KEYS)
+        if scores is None:
+            if not isinstance(catalog, PPCatalog) or catalog.noisy is None:
+                raise TypeError("Give scores, or a PPCatalog whose noisy labels are the scores.")
+            scores = catalog.noisy
         seed = int(np.random.default_rng(rng).integers(2**63))
         if path is not None:
             check_writable(path := Path(path).expanduser())

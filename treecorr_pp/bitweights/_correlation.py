@@ -12,7 +12,8 @@ from .. import _bridge
 from .._adapters import checks, pickling
 from .._adapters.correlation import PPNNCorrelation, from_terms
 from .._adapters.counted import is_corrected, second_axis_of, terms_of
-from .._core.designs import PLAIN, WEIGHTED, FiberBits
+from .._core.chance_designs import FiberBits
+from .._core.designs import PLAIN, WEIGHTED
 from .._core.terms import Terms
 from .._counting.counter import Counter
 from .._counting.parallel import on_root

@@ -25,7 +25,8 @@ def _mistake_variance(side: Side, summary: LabelSummary) -> float:
     """What one more wrong label would add to the variance of a side's total weight: (1 − π)(w/π)²."""
     reach = 1 - summary.trusted
     unsampled = max(1 - summary.labels / (reach * summary.objects), 0)
-    return unsampled * (reach * side.pieces["w"].sum()) ** 2 / (summary.effective_labels * summary.labels)
+    weight = reach * summary.objects * side.pieces["w"].sum() / side.pieces["n"].sum()
+    return unsampled * weight**2 / (summary.effective_labels * summary.labels)
 
 
 def _unseen(
