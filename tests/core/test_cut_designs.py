@@ -69,6 +69,7 @@ def test_a_forgotten_or_wrong_parent_size_is_noticed():
     kept = (s.noisy > 0) | ~np.isnan(s.truth)
     arrays = {"x": s.xy[kept, 0], "y": s.xy[kept, 1], "noisy": s.noisy[kept], "truth": s.truth[kept]}
     assert "needs parent_size" in summarize(tpp.PPCatalog(**arrays)).warning
+    assert "Give parent_size" in summarize(tpp.PPCatalog(**arrays, strata=s.noisy[kept])).warnings[0]
     assert "over the noisy label" in summarize(tpp.PPCatalog(**arrays, parent_size=4000)).warning
     for size, more, message in (
         (100, {}, "catalog alone has"),

@@ -8,7 +8,7 @@ import numpy as np
 from .._core import evenness, trends
 from .._core.chance_designs import Fitted
 from .._core.cut_designs import CutStratified
-from .._core.designs import POOLED, LabelDesign
+from .._core.designs import POOLED, LabelDesign, Stratified
 from .._core.evenness import Cells
 from .._core.sample import Sample
 from .._typing import Array
@@ -58,7 +58,7 @@ class Census:
         self._by_noisy: list[Cells] = []
         self._by_feature: list[list[Cells]] = []
         self._labeled: list[Array] = []
-        self._objects, self._is_fitted = 0, False
+        self._objects, self._unselected, self._is_fitted = 0, 0, False
         #: Of the objects that can be labeled, and of those that are trusted: Σ w, Σ wỸ, and how many were rejected.
         self._weight, self._selection, self._rejected = np.zeros((3, 2))
         for sample in samples:
@@ -86,6 +86,7 @@ class Census:
         nearby_w = trends.weights_nearby(sample, rows) if sample.reweighting is None else np.ones(rows.sum())
         self._labeled.append(np.array([*(np.asarray(values)[rows] for values in columns), nearby_w]))
         self._objects += int(np.count_nonzero(sample.w))
+        self._unselected += int(np.count_nonzero(sample.w[sample.selection == 0]))
         self._weight += np.bincount(is_trusted, np.abs(sample.w), 2)
         self._selection += np.bincount(is_trusted, np.abs(sample.w) * sample.selection, 2)
         self._rejected += np.bincount(is_trusted, (sample.selection <= 0.5) & (sample.w != 0), 2)
@@ -167,4 +168,9 @@ class Census:
             model_error=float(np.sqrt(np.average((truth - noisy) ** 2, weights=np.abs(a)))),
             predicted=predicted,
             predicted_error=predicted_error,
+            lacks_parent_size=bool(
+                type(self._design) is Stratified
+                and labels < self._objects
+                and FEWEST_TO_JUDGE <= np.sum(selection == 0) == self._unselected
+            ),
         )

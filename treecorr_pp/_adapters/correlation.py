@@ -10,7 +10,7 @@ import numpy as np
 import treecorr
 from treecorr.catalog import calculateMeanW
 
-from .. import _bridge, _pickles
+from .. import _bridge
 from .._core import combiner
 from .._core.designs import PLAIN, WEIGHTED
 from .._core.resampling import Resample
@@ -20,13 +20,11 @@ from .._counting.counter import Counter
 from .._counting.parallel import gather, on_each, on_root, root_first
 from .._counting.patch import Job, PatchList
 from .._counting.trees import TreeCounter
-from .._io.sections import output_type
 from .._limits import check_bin_limit, check_patch_limit
-from .._typing import Array, Communicator, Config, PathLike, Record
-from . import alarms, checks, pickling, records, storage
+from .._typing import Array, Communicator, Config
+from . import alarms, checks
 from .base_catalog import ExtendedCatalog, design_of, sample_of
 from .counted import (
-    CountedCorrelation,
     has_terms,
     is_corrected,
     is_finalized,
@@ -36,6 +34,7 @@ from .counted import (
 )
 from .results import sums_of
 from .review import review
+from .stored import StoredCorrelation
 
 C = TypeVar("C", bound="PPNNCorrelation")
 Catalogs: TypeAlias = treecorr.Catalog | list[treecorr.Catalog]
@@ -69,7 +68,7 @@ def patches_of(cat: Catalogs, low_mem: bool = False, comm: Communicator | None =
     return _numbered(patches, centers)
 
 
-class PPNNCorrelation(CountedCorrelation):
+class PPNNCorrelation(StoredCorrelation):
     r"""A ``treecorr.NNCorrelation`` that corrects the counts of a `PPCatalog` with its true labels.
 
     It has all the arguments, methods and attributes of its parent, and gives the same numbers on plain
@@ -97,9 +96,8 @@ class PPNNCorrelation(CountedCorrelation):
 
     #: The keys of a config that this class adds to TreeCorr's.
     own_keys: ClassVar[tuple[str, ...]] = ("normalization",)
-    #: Options for tqdm, to show the progress of counts; and the digits that the user asked for.
+    #: Options for tqdm, to show the progress of counts.
     _progress: Config | None = None
-    _precision: int | None = None
     #: Whether every labeled catalog was counted whole, and so had its design test.
     _is_reviewed = True
     #: The ways of resampling that have been checked since the last estimate.
@@ -384,114 +382,6 @@ class PPNNCorrelation(CountedCorrelation):
             cov = cov + between_bins - np.diag(between_bins.diagonal())
         return cov
 
-    # Files and pickles
-
-    def __reduce__(self) -> tuple[object, ...]:
-        return _pickles.reduced(self)
-
-    def __getstate__(self) -> Record:
-        self._take_edits()
-        return pickling.state_of(self, self._precision)
-
-    def __setstate__(self, state: Record) -> None:
-        pickling.restore(self, state)
-
-    @property
-    def _is_like_treecorr(self) -> bool:
-        """Whether TreeCorr has this normalization and these bins."""
-        return self.normalization == "treecorr" and self.weight.ndim == (2 if self.bin_type == "TwoD" else 1)
-
-    def write(
-        self,
-        file_name: PathLike,
-        *,
-        rr: treecorr.NNCorrelation | None = None,
-        dr: treecorr.NNCorrelation | None = None,
-        rd: treecorr.NNCorrelation | None = None,
-        file_type: str | None = None,
-        precision: int | None = None,
-        write_patch_results: bool | None = None,
-        write_cov: bool = False,
-    ) -> None:
-        """Write TreeCorr's table, whole or not at all, as FITS, HDF5 or text.
-
-        A corrected count also keeps every term, its covariance, and the counts given to `calculateXi`.
-        So does a plain one with patches, unless `write_patch_results` or `write_cov` asks for TreeCorr's format.
-
-        Parameters
-        ----------
-        file_name, rr, dr, rd, file_type, precision, write_cov
-            As in TreeCorr.
-        write_patch_results : bool, optional
-            Whether to keep the patches. By default they are kept.
-        """
-        self._take_edits()
-        keeps_patches = write_patch_results is None and not write_cov and len(self.results) > 0
-        if is_corrected(self) or keeps_patches or not self._is_like_treecorr:
-            self._write_terms(
-                file_name,
-                file_type,
-                precision,
-                {"rr": rr, "dr": dr, "rd": rd},
-                write_patch_results is not False,
-            )
-        else:
-            options = {
-                "precision": precision,
-                "write_patch_results": bool(write_patch_results),
-                "write_cov": write_cov,
-            }
-            storage.write_plain(self, file_name, file_type, {"rr": rr, "dr": dr, "rd": rd} | options)
-
-    def _write_terms(
-        self,
-        path: PathLike,
-        file_type: str | None,
-        precision: int | None,
-        partners: Mapping[str, treecorr.NNCorrelation | None],
-        patches: bool = True,
-        columns: Mapping[str, Array] | None = None,
-        notes: Record | None = None,
-    ) -> None:
-        output_type(path, file_type)
-        self.logger.info("Writing NN correlations to %s", path)
-        table, header = self._main_table(*map(partners.get, _bridge.PARTNERS))
-        if precision is None:
-            precision = 10 if self._precision is None else int(self._precision)
-        payload = records.describe(self, patches) | {"class": type(self).__name__, "notes": notes}
-        storage.write(path, file_type, precision, table, header, payload, columns or {})
-
-    def read(self, file_name: PathLike, *, file_type: str | None = None) -> None:
-        """Take the counts from a file of ours or of TreeCorr's, which must have this binning.
-
-        Parameters
-        ----------
-        file_name, file_type
-            As in TreeCorr.
-        """
-        self.logger.info("Reading NN correlations from %s", file_name)
-        storage.read(file_name, file_type).into(self)
-
-    @classmethod
-    def from_file(
-        cls,
-        file_name: PathLike,
-        *,
-        file_type: str | None = None,
-        logger: logging.Logger | None = None,
-        rng: np.random.Generator | None = None,
-    ) -> Self:
-        """Make a correlation from a file of ours or of TreeCorr's.
-
-        Parameters
-        ----------
-        file_name, file_type, logger, rng
-            As in TreeCorr.
-        """
-        if logger:
-            logger.info("Building NNCorrelation from %s", file_name)
-        return storage.read(file_name, file_type).as_new(cls, logger=logger, rng=rng)
-
 
 def from_terms(like: C, terms: Terms) -> C:
     """A finalized correlation with the settings of another, and these terms."""
@@ -515,15 +405,3 @@ def check_partners(dd: treecorr.NNCorrelation, partners: Mapping[str, treecorr.N
 def show_progress(corr: PPNNCorrelation, options: Config) -> None:
     """Have later counts show a bar, with these `options` for tqdm."""
     corr._progress = options
-
-
-def write_with_terms(
-    corr: PPNNCorrelation,
-    path: PathLike,
-    file_type: str | None = None,
-    precision: int | None = None,
-    columns: Mapping[str, Array] | None = None,
-    notes: Record | None = None,
-) -> None:
-    """Write our own format, even for a plain count. `columns` join the main table, and `notes` the rest."""
-    corr._write_terms(path, file_type, precision, {}, True, columns, notes)

@@ -46,6 +46,8 @@ class LabelSummary:
         The share of Σ w in a part of the catalog that expects almost no labels, and how many it does expect.
     is_cut : bool
         Whether every object is in the selection.
+    lacks_parent_size : bool
+        Whether every rejected object of a stratified catalog is labeled, as if the others had been cut.
     is_calibrated : bool
     selection_scatter : float
         Σ w²(Y/ΣwY − Ỹ/ΣwỸ)² over Σ (residual/ΣwY)²: how the naive estimate's own scatter compares with that
@@ -89,6 +91,7 @@ class LabelSummary:
     model_error: float = 0.0
     predicted: float = 1.0
     predicted_error: float = 0.0
+    lacks_parent_size: bool = False
 
     def __reduce__(self) -> tuple[object, ...]:
         return _pickles.reduced(self)
@@ -100,7 +103,7 @@ class LabelSummary:
         failed = [f"{where} (p <= {p:.3f})" for where, p in tests if p <= FALSE_ALARM_RATE / 2]
         advice = "Describe how the spectra were chosen with strata or label_prob."
         if self.p_feature <= _FEATURE_ALARM_RATE:
-            failed.append(f"over the feature {self.feature} (p = {self.p_feature:.1g})")
+            failed.append(f"over the feature {self.feature} (p <= {max(self.p_feature, 0.001):.3f})")
             if self.chance_depends_on is None:
                 advice += ' If they were chosen by the features alone, pass label_prob="fit".'
         elif self.p_noisy <= FALSE_ALARM_RATE / 2:
@@ -149,6 +152,11 @@ class LabelSummary:
                 "that it missed are then invisible: contamination is corrected, but incompleteness is not. Include "
                 "the rejected objects with noisy=0, or their spectra with "
                 "parent_size. With no classifier, give each 0.5."
+            )
+        if self.lacks_parent_size:
+            found.append(
+                "Every object with noisy=0 is labeled. If the unlabeled ones were cut from the catalog, the result is "
+                "biased without their number. Give parent_size; if none was cut, it is the size of each stratum."
             )
         return found
 

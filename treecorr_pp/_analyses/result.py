@@ -8,8 +8,9 @@ import numpy as np
 
 from .. import _bridge, _pickles
 from .._adapters import storage
-from .._adapters.correlation import PPNNCorrelation, write_with_terms
+from .._adapters.correlation import PPNNCorrelation
 from .._adapters.counted import terms_of
+from .._adapters.stored import write_with_terms
 from .._core.hashing import checksum
 from .._typing import Array, PathLike, Record
 from ..bitweights import PIPNNCorrelation
