@@ -44,12 +44,19 @@ def sound(draws, rng):
     for name, design in designs.items():
         kinds, warned = Counter(), 0
         for k in range(draws):
-            mock = tpp.simulate.flat(parents=150, children=20, soft=k % 2 == 1, labeled=0.2, rng=rng)
+            mock = tpp.simulate.flat(
+                parents=150, children=20, soft=k % 2 == 1, uniform_flip=True, labeled=0.2, rng=rng
+            )
+            # Weights with a pattern on the sky, and features, on neither of which the labels depend.
+            extras = {
+                "w": 1 + 0.3 * np.sin(20 * mock.positions["y"] + rng.uniform(0, 7)),
+                "features": rng.normal(size=(len(mock.noisy), 4)),
+            }
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always")
-                estimate(mock.catalog(**design(mock), patch_centers=rand.patch_centers))
+                estimate(mock.catalog(**design(mock), **extras, patch_centers=rand.patch_centers))
             warned += bool(caught)
-            kinds.update({" ".join(str(each.message).split()[:7]) for each in caught})
+            kinds.update({" ".join(str(each.message).split()[:5]) for each in caught})
         print(f"{name}: {warned} of {draws} drew a warning", dict(kinds), flush=True)
 
 

@@ -265,3 +265,13 @@ def test_learning_fitted_chances_weights_and_a_parent_size(s):
     assert main(["run", "run.yaml", "file_name=cut.txt", "parent_size=300"]) == 0
     assert_allclose(written().xi, s.xi(), atol=1e-6)
     assert main(["run", "run.yaml", "floor=0.2"]) == 1
+
+
+def test_learning_for_tomography_under_mpi(s):
+    keys = ["noisy_col=null", "truth_col=null", "z_edges=[0,0.5,1.1]", "z_phot_col=zp", "z_spec_col=zs"]
+    keys += ["feature_cols=[zp]", "label_prob=fit", "learn=true", "folds=2"]
+    assert main(["run", "run.yaml", *keys]) == 0
+    serial = tpp.Tomography.from_file("out/w.txt")
+    done = mpiexec(2, "-m", "treecorr_pp", "run", "run.yaml", *keys)
+    assert done.returncode == 0, done.stderr
+    assert_allclose(tpp.Tomography.from_file("out/w.txt").cov, serial.cov, rtol=1e-6)

@@ -6,9 +6,10 @@ import numpy as np
 from treecorr import NNCorrelation
 
 from .. import _bridge
+from .._core import combiner
 from .._core.designs import PLAIN
 from .._core.resampling import overstates
-from .._core.terms import Terms
+from .._core.terms import Side, Terms
 from .._typing import Array
 from .counted import CountedCorrelation, has_terms, noise_of, terms_of
 from .label_summary import FEW_WRONG_LABELS
@@ -53,18 +54,21 @@ def lost_pairs(corr: NNCorrelation) -> list[str]:
     return messages
 
 
+def _has_little_noise(side: Side) -> bool:
+    """Whether most objects are labeled, and the label noise of the total is well below its shot noise."""
+    n, m, w, u, variance = (side.pieces[name].sum() for name in ("n", "m", "w", "u", "q1"))
+    return m > n / 2 and variance < 0.25 * u * w / n
+
+
 def few_wrong_labels(terms: Terms) -> list[str]:
     """Resampling sees the label noise only through the wrong labels in hand."""
-    groups, found = terms.influences.groups, []
-    for k, side in enumerate(terms.sides):
-        number, on_side = side.wrong_labels, groups["side"] == k
-        if (
-            not side.labeled
-            or not groups["unsampled"][on_side].any()
-            or side.pieces["m"].sum() == side.pieces["n"].sum()
-        ):
+    sides, influences = combiner.scaled_labels(terms)
+    found = []
+    for k, side in enumerate(sides):
+        number, on_side = side.wrong_labels, influences.groups["side"] == k
+        if not side.labeled or not influences.groups["unsampled"][on_side].any() or _has_little_noise(side):
             continue
-        if not number and terms.influences.sums[on_side].any():  # Pairs with a factor keep no variances.
+        if not number and influences.sums[on_side].any():  # Pairs with a factor keep no variances.
             continue
         if number < FEW_WRONG_LABELS - 1e-6:
             found.append(
