@@ -50,9 +50,8 @@ def test_fitted_chances_count_as_given_ones_on_every_route(tmp_path):
         "y_col": "y",
         "feature_cols": list(s.features),
         "label_prob": "fit",
-        "patch_centers": grid(2),
     }
-    from_config = tpp.PPCatalog(table, config, noisy_col="p", truth_col="t")
+    from_config = tpp.PPCatalog(table, config, noisy_col="p", truth_col="t", patch_centers=grid(2))
     assert_allclose(counted(from_config, low_mem=True).weight, counted(cat).weight, rtol=1e-6)
     for each in tpp.redshift_bins([-0.1, 0.5, 1.1], table, config, z_phot_col="p", z_spec_col="t"):
         assert_array_equal(each.label_prob, cat.label_prob)
