@@ -30,6 +30,7 @@ class _Labeled(NamedTuple):
     chance: Array
     #: The mean w of their neighbors, unless the catalog has a ``noisy_w``.
     nearby_w: Array
+    place: Array
 
 
 def _ratio(top: Array, bottom: Array, unsampled: Array) -> tuple[float, float]:
@@ -84,7 +85,9 @@ class Census:
         rows, is_trusted = sample.labeled & (chance > 0), chance == 0
         columns = [sample.w, sample.selection, sample.naive, sample.noisy, sample.truth, chance]
         nearby_w = trends.weights_nearby(sample, rows) if sample.reweighting is None else np.ones(rows.sum())
-        self._labeled.append(np.array([*(np.asarray(values)[rows] for values in columns), nearby_w]))
+        self._labeled.append(
+            np.array([*(np.asarray(values)[rows] for values in columns), nearby_w, places[rows]])
+        )
         self._objects += int(np.count_nonzero(sample.w))
         self._unselected += int(np.count_nonzero(sample.w[sample.selection == 0]))
         self._weight += np.bincount(is_trusted, np.abs(sample.w), 2)
@@ -127,7 +130,7 @@ class Census:
     def summary(self, only_warnings: bool = False) -> LabelSummary:
         """With `only_warnings`, a large p-value is found only roughly, which is ten times quicker."""
         labels = sum(design.labels for design in self._designs)
-        w, selection, naive, noisy, truth, chance, nearby_w = _Labeled(*np.hstack(self._labeled))
+        w, selection, naive, noisy, truth, chance, nearby_w, places = _Labeled(*np.hstack(self._labeled))
         if self._design.kind == POOLED:
             chance = np.full(len(w), labels / self._objects)
         a = w / chance
@@ -163,7 +166,7 @@ class Census:
             chance_depends_on=", ".join(self._design.depends_on)
             if isinstance(self._design, Fitted)
             else None,
-            weight_trend=trends.trend(nearby_w, beyond_naive, a),
+            weight_trend=trends.trend(nearby_w, beyond_naive, a, places),
             given_error=float(np.sqrt(np.average((truth - selection) ** 2, weights=np.abs(a)))),
             model_error=float(np.sqrt(np.average((truth - noisy) ** 2, weights=np.abs(a)))),
             predicted=predicted,

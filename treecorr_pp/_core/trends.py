@@ -64,11 +64,14 @@ def weights_nearby(sample: Sample, rows: Array) -> Array:
     return w[tree.query(sample.positions[rows], k=_NEIGHBORS + 1)[1][:, 1:]].mean(axis=1)
 
 
-def trend(values: Array, residuals: Array, weights: Array) -> float:
-    """By how many standard errors some `residuals`, whose weighted sum is zero, rise with the `values`."""
+def trend(values: Array, residuals: Array, weights: Array, regions: Array) -> float:
+    """By how many standard errors some `residuals`, whose weighted sum is zero, rise with the `values`.
+
+    Residuals cluster as the targets do, so the error is the larger of those from objects and from `regions`.
+    """
     terms = weights * residuals * (values - np.average(values, weights=np.abs(weights)))
-    return (
-        float(terms.sum() / np.linalg.norm(terms))
-        if np.ptp(values) > 1e-9 * np.abs(values).max() and terms.any()
-        else 0.0
-    )
+    if np.ptp(values) <= 1e-9 * np.abs(values).max() or not terms.any():
+        return 0.0
+    sums = np.bincount(np.unique(regions, return_inverse=True)[1], terms)
+    between_regions = np.sqrt(len(sums)) * sums.std(ddof=1) if len(sums) > 1 else 0.0
+    return float(terms.sum() / max(float(np.linalg.norm(terms)), between_regions))
