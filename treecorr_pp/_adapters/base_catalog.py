@@ -83,7 +83,7 @@ class ExtendedCatalog(_bridge.CatalogBase):
         return [str(options[key]) for key in options if key.endswith("_col") and source.has_column(key, ext)]
 
     def _read_standard(self) -> dict[str, Array]:
-        return self._contents.source.standard(_row_range(self))
+        return self._contents.source.standard(row_range(self))
 
     def _outside(self, ra: Array, dec: Array) -> Array | None:
         contents = self._contents
@@ -96,7 +96,7 @@ class ExtendedCatalog(_bridge.CatalogBase):
         return outside
 
     def _after_loading(self) -> None:
-        contents, rows = self._contents, _row_range(self)
+        contents, rows = self._contents, row_range(self)
         kept = slice(None) if contents.kept is None else contents.kept
         used = np.zeros(len(rows), bool)
         used[kept] = self.w != 0
@@ -146,7 +146,7 @@ class ExtendedCatalog(_bridge.CatalogBase):
         """
         contents = self._contents
         if not (isinstance(indx, slice) and indx == slice(None)):
-            kept = np.arange(len(_row_range(self))) if contents.kept is None else contents.kept
+            kept = np.arange(len(row_range(self))) if contents.kept is None else contents.kept
             self._contents = replace(contents, kept=kept[indx])
         super().select(indx)
         if not self._is_loading and contents.design is not None:
@@ -339,7 +339,7 @@ def standard_columns(cat: treecorr.Catalog) -> dict[str, Array]:
     return {name: values for name, values in columns.items() if values is not None}
 
 
-def _row_range(cat: ExtendedCatalog) -> range:
+def row_range(cat: ExtendedCatalog) -> range:
     """The rows of the input that first_row, last_row and every_nth select."""
     return range(contents_of(cat, load=False).source.nrows)[cat.start : cat.end : cat.every_nth]
 
@@ -348,7 +348,7 @@ def input_rows(cat: treecorr.Catalog) -> tuple[Array, int]:
     """For each object its row in the input, and the number of those rows. A plain catalog has forgotten them."""
     if not isinstance(cat, ExtendedCatalog):
         return np.arange(cat.ntot), cat.ntot
-    contents, selected = contents_of(cat), _row_range(cat)
+    contents, selected = contents_of(cat), row_range(cat)
     rows = np.arange(selected.start, selected.stop, selected.step)
     return rows if contents.kept is None else rows[contents.kept], contents.source.nrows
 
@@ -386,7 +386,7 @@ def chunks_of(cat: ExtendedCatalog) -> Iterator[ExtendedCatalog]:
         yield cat
         return
     arguments = source.arguments if centers is None else source.arguments | {"patch_centers": centers}
-    rows, design, outside = _row_range(cat), None, 0
+    rows, design, outside = row_range(cat), None, 0
     size = int(np.clip(len(rows) // (npatch or 100), *_CHUNK_ROWS))
     for part in (rows[start : start + size] for start in range(0, len(rows), size)):
         limits = {"first_row": part[0] + 1, "last_row": part[-1] + 1}

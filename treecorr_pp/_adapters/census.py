@@ -1,7 +1,6 @@
 """One pass over a labeled catalog, which gives its `LabelSummary`."""
 
 from collections.abc import Iterable
-from typing import NamedTuple
 
 import numpy as np
 
@@ -17,20 +16,6 @@ from .label_summary import FEWEST_TO_JUDGE, LabelSummary
 #: A part of the catalog is nearly unlabeled if it has this share of the weight, and expects under so many labels,
 #: at under this fraction of the mean chance.
 _THIN_SHARE, _THIN_LABELS, _THIN_RATE = 0.01, 5, 0.1
-
-
-class _Labeled(NamedTuple):
-    """The labeled objects."""
-
-    w: Array
-    selection: Array
-    naive: Array
-    noisy: Array
-    truth: Array
-    chance: Array
-    #: The mean w of their neighbors, unless the catalog has a ``noisy_w``.
-    nearby_w: Array
-    place: Array
 
 
 def _ratio(top: Array, bottom: Array, unsampled: Array) -> tuple[float, float]:
@@ -82,7 +67,7 @@ class Census:
         )
 
         chance = np.ones(len(sample)) if sample.chance is None else sample.chance
-        rows, is_trusted = sample.labeled & (chance > 0), chance == 0
+        rows, is_trusted = sample.labeled & sample.can_be_labeled, ~sample.can_be_labeled
         columns = [sample.w, sample.selection, sample.naive, sample.noisy, sample.truth, chance]
         nearby_w = trends.weights_nearby(sample, rows) if sample.reweighting is None else np.ones(rows.sum())
         self._labeled.append(
@@ -130,7 +115,7 @@ class Census:
     def summary(self, only_warnings: bool = False) -> LabelSummary:
         """With `only_warnings`, a large p-value is found only roughly, which is ten times quicker."""
         labels = sum(design.labels for design in self._designs)
-        w, selection, naive, noisy, truth, chance, nearby_w, places = _Labeled(*np.hstack(self._labeled))
+        w, selection, naive, noisy, truth, chance, nearby_w, places = np.hstack(self._labeled)
         if self._design.kind == POOLED:
             chance = np.full(len(w), labels / self._objects)
         a = w / chance

@@ -19,6 +19,7 @@ from .base_catalog import (
     design_of,
     from_rows,
     opened,
+    row_range,
     sample_of,
     standard_columns,
 )
@@ -95,7 +96,7 @@ def with_patches(cat: C, centers: Array | None, footprint: Footprint | None = No
 
 def thinned(cat: C, size: int) -> C:
     """About `size` of the objects, or all, with no extra columns or patches."""
-    nrows = len(range(contents_of(cat, load=False).source.nrows)[cat.start : cat.end : cat.every_nth])
+    nrows = len(row_range(cat))
     parts = []
     for chunk in chunks_of(cat):
         rows = row_hashes(chunk.x, chunk.y) < MODULUS * min(1, size / nrows)

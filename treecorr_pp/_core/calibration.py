@@ -51,12 +51,16 @@ def check_folds(folds: int, least: int) -> None:
         raise ValueError(f"folds must be a whole number of at least {least}, not {folds}.")
 
 
-def floored(scores: Array, sample: Sample, floor: float) -> Array:
-    """Scores in [0, 1], and 0 below the floor. It spares objects that cannot be labeled, and so corrected."""
+def check_floor(floor: float) -> None:
     if not 0 <= floor < 1:
         raise ValueError(f"floor must be at least 0 and below 1, not {floor}.")
-    is_corrected = True if sample.chance is None else sample.chance > 0
-    return np.where((scores < floor) & is_corrected, 0, np.clip(scores, 0, 1)) * sample.can_be_refitted
+
+
+def floored(scores: Array, sample: Sample, floor: float) -> Array:
+    """Scores in [0, 1], and 0 below the floor. It spares objects that cannot be labeled, and so corrected."""
+    return (
+        np.where((scores < floor) & sample.can_be_labeled, 0, np.clip(scores, 0, 1)) * sample.can_be_refitted
+    )
 
 
 def recalibrate(
@@ -73,15 +77,15 @@ def recalibrate(
     if folds is None:
         folds = 1 if training is not None or method == "linear" else 5
     check_folds(folds, least=1)
+    check_floor(floor)
 
     w, noisy = source.over_chance(source.w**2) * source.can_be_refitted, sample.noisy.copy()
     fold = np.random.default_rng(rng).integers(folds, size=len(noisy))
-    can_be_labeled = True if sample.chance is None else sample.chance > 0
     for k in range(int(folds)):
         use = (w > 0) & (fold != k) if folds > 1 else w > 0
         if use.sum() < 2:
             raise ValueError(f"There are too few labels to fit with folds={folds}; use fewer folds.")
         fit = _METHODS[method](source.noisy[use], source.truth[use], w[use])
-        rows = (fold == k) & can_be_labeled
+        rows = (fold == k) & sample.can_be_labeled
         noisy[rows] = fit(sample.noisy[rows])
-    return np.where(can_be_labeled, floored(noisy, sample, floor), noisy)
+    return np.where(sample.can_be_labeled, floored(noisy, sample, floor), noisy)

@@ -72,6 +72,11 @@ class Sample:
         return self.selection if self.reweighting is None else self.selection * self.reweighting
 
     @property
+    def can_be_labeled(self) -> Array:
+        """Which objects the design could have labeled. The noisy label of the others is trusted."""
+        return np.ones(len(self), bool) if self.chance is None else self.chance > 0
+
+    @property
     def can_be_refitted(self) -> Array:
         """Which objects may get a new noisy label. In a cut catalog the rejected ones must keep 0, as the absent do."""
         return (self.w != 0) & ((self.selection > 0) | (not self.design.is_cut))

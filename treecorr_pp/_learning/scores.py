@@ -9,7 +9,7 @@ from sklearn.utils import get_tags
 from sklearn.utils.validation import has_fit_parameter
 from tqdm import tqdm
 
-from .._core.calibration import check_folds, floored
+from .._core.calibration import check_floor, check_folds, floored
 from .._core.sample import Sample
 from .._typing import Array, Seed
 from .boosting import GuardedBoosting
@@ -128,7 +128,7 @@ def learn(
             f"model must be a scikit-learn estimator, such as RandomForestClassifier(), not {model!r}."
         )
     check_folds(folds, least=2)
-    floored(np.zeros(len(sample)), sample, floor)  # checks the floor before any fit
+    check_floor(floor)
     _check_features(sample, features, names)
 
     def table(rows: Array) -> Array:
