@@ -4,9 +4,11 @@ import numpy as np
 import pytest
 import treecorr
 from direct import BINS, Sample, counted, grid, measured
+from direct_fields import Sources
 from mpi4py import MPI
 from numpy.testing import assert_allclose
 
+import treecorr_pp as tpp
 from treecorr_pp._counting.trees import TreeCounter
 
 comm = MPI.COMM_WORLD
@@ -29,6 +31,15 @@ for centers, method in (
         if centers is not None:
             options = {"method": "jackknife", "cross_patch_weight": "match"}
             assert_allclose(ours.estimate_cov(comm=comm, **options), serial.estimate_cov(**options))
+
+for lenses in (s.catalog, s.oracle):
+    cats = lenses(patch_centers=grid(3)), s.randoms(patch_centers=grid(3))
+    sources, found = Sources().catalog(patch_centers=grid(3)), []
+    for each in (comm, None):
+        ng, rg = (counted(cat, sources, cls=tpp.PPNGCorrelation, comm=each) for cat in cats)
+        xi = ng.calculateXi(rg=rg)[0]
+        found.append([xi, *ng.estimate_cov("jackknife", comm=each, cross_patch_weight="match")])
+    assert_allclose(*found)
 
 with pytest.raises(ValueError, match="ranks have different patches"):
     counted(s.catalog(patch_centers=grid(2) + 0.01 * comm.rank), comm=comm)

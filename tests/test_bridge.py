@@ -17,7 +17,7 @@ CORRELATION = """_set_metric _set_num_threads _get_minmax_size _builder _bintype
 _sep_units _metric _coords _ro _zero_copy _mean_weight _finalize _clear _rr _dr _rd _rr_weight _var_num _cov _ok
 _corr_only _meanww _write_rr _write_dr _write_rd _write_data _write_col_names _write_params _get_npatch _keep_ok
 _jackknife_pairs _sample_pairs _marked_pairs _bootstrap_pairs _calculate_xi_from_pairs _processed_cats1
-_processed_cats2 _lookup_dict _rng _valid_params"""
+_processed_cats2 _lookup_dict _rng _valid_params _letters _cls _xi _calculateVar2 _read_from_data"""
 
 
 def live_objects():
@@ -32,7 +32,7 @@ def live_objects():
 def test_treecorr_still_has_the_private_names():
     pairs = zip(live_objects(), (CATALOG, CORRELATION))
     moved = [name for live, names in pairs for name in names.split() if not hasattr(live, name)]
-    assert not moved, f"TreeCorr {treecorr.__version__} moved {moved}; update treecorr_pp/_bridge.py"
+    assert not moved, f"TreeCorr {treecorr.__version__} moved {moved}; update treecorr_pp/_bridge/"
 
 
 def private_names(path):
@@ -45,18 +45,20 @@ def test_only_the_bridge_uses_them_and_all_are_listed():
     theirs = {name for live in live_objects() for name in dir(live)}
     for path in PACKAGE.rglob("*.py"):
         used = private_names(path) & theirs
-        if path.name == "_bridge.py":
+        if path.parent.name == "_bridge":
             assert used <= {*CATALOG.split(), *CORRELATION.split()}
         elif re.search(r"bridge|PPNNCorrelation|Catalog\b", path.read_text()):
             assert not used, path
 
 
 def test_treecorr_is_left_as_it_was():
-    assert treecorr.Corr2._lookup_dict["NN"] is treecorr.NNCorrelation
+    for kind in ("NN", "NG", "NK", "GG"):
+        assert treecorr.Corr2._lookup_dict[kind] is getattr(treecorr, f"{kind}Correlation")
 
 
 def test_methods_take_all_of_treecorrs_arguments():
-    for ours, theirs in ((tpp.PPNNCorrelation, treecorr.NNCorrelation), (tpp.PPCatalog, treecorr.Catalog)):
+    for kind in ("NNCorrelation", "NGCorrelation", "NKCorrelation", "Catalog"):
+        ours, theirs = getattr(tpp, "PP" + kind), getattr(treecorr, kind)
         for name, method in inspect.getmembers(theirs, inspect.isroutine):
             if not name.startswith("_"):
                 mine = inspect.signature(getattr(ours, name)).parameters

@@ -1,6 +1,7 @@
 """Unbiased two-point correlation functions from contaminated catalogs, on TreeCorr.
 
-`PPCatalog` and `PPNNCorrelation` take the place of TreeCorr's classes. The rest loads when first used.
+`PPCatalog`, `PPNNCorrelation`, `PPNGCorrelation` and `PPNKCorrelation` take the place of TreeCorr's classes. The rest
+loads when first used.
 """
 
 from importlib import import_module
@@ -8,6 +9,7 @@ from typing import TYPE_CHECKING
 
 from ._adapters.catalog import PPCatalog, redshift_bins
 from ._adapters.correlation import PPNNCorrelation
+from ._adapters.lensing import PPNGCorrelation, PPNKCorrelation
 from ._footprint import Footprint
 from ._version import __version__
 
@@ -24,6 +26,8 @@ __all__ = [
     "Footprint",
     "Options",
     "PPCatalog",
+    "PPNGCorrelation",
+    "PPNKCorrelation",
     "PPNNCorrelation",
     "Plan",
     "Result",

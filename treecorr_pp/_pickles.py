@@ -10,10 +10,17 @@ from collections.abc import Sequence
 from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec
 from types import ModuleType
+from typing import TypeVar
+
+T = TypeVar("T")
 
 _PUBLIC_NAMES = {
     "PPNNCorrelation": "treecorr_pp:PPNNCorrelation",
+    "PPNGCorrelation": "treecorr_pp:PPNGCorrelation",
+    "PPNKCorrelation": "treecorr_pp:PPNKCorrelation",
     "PIPNNCorrelation": "treecorr_pp.bitweights:PIPNNCorrelation",
+    "ShearCounts": "treecorr_pp._adapters.field_counts:ShearCounts",
+    "DataVector": "treecorr_pp:DataVector",
     "Result": "treecorr_pp:Result",
     "Tomography": "treecorr_pp:Tomography",
     "Report": "treecorr_pp.diagnostics:Report",
@@ -31,6 +38,11 @@ _OLD_MODULES = {
 
 def is_ours(cls: type) -> bool:
     return cls.__module__.startswith("treecorr_pp.")
+
+
+def our_class(thing: T) -> type[T]:
+    """Its class, or the nearest of ours if it is a user's subclass."""
+    return next(cls for cls in type(thing).__mro__ if is_ours(cls))
 
 
 def blank(cls: str | type) -> object:

@@ -201,6 +201,7 @@ def test_mean_separation_stays_in_its_bin():
             assert ((EDGES[:-1] <= r) & (r <= EDGES[1:] * 1.001)).all()
 
 
+@pytest.mark.filterwarnings("ignore:TreeCorr's own classes skip")
 def test_uncorrected_or_foreign_counts_are_refused():
     s = Sample(13)
     cat, rand = s.catalog(verbose=0), s.randoms()
@@ -221,9 +222,10 @@ def test_uncorrected_or_foreign_counts_are_refused():
         dd.calculateXi(rr=counted(rand, cls=NN, config=BINS | {"max_sep": 0.5}), dr=dr)
 
 
-def test_treecorr_classes_say_that_they_skip_labels(caplog):
-    counted(Sample().catalog(patch_centers=grid(2)), cls=NN)
-    assert caplog.text.count("skip the labels") == 1
+def test_treecorr_classes_say_that_they_skip_labels():
+    with pytest.warns(UserWarning, match="skip the labels.*PPNNCorrelation") as caught:
+        counted(Sample().catalog(patch_centers=grid(2)), cls=NN)
+    assert len(caught) == 1
 
 
 @pytest.mark.parametrize("cls", [NN, tpp.PPNNCorrelation])

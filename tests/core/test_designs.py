@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import treecorr
 from direct import BINS, Sample, counted, grid, measured
+from direct_fields import CLASSES, EXACT, Sources
 from numpy.testing import assert_allclose
 
 import treecorr_pp as tpp
@@ -57,6 +58,33 @@ def test_every_design_is_unbiased_in_auto_cross_and_tomography(design, centers):
     oracle = [counted(*cats, cls=treecorr.NNCorrelation, config=WIDE) for cats in lists]
     expected = [[*part.weight, part.tot] for part in oracle]
     assert_allclose(np.average(counts, axis=0, weights=chances), expected, rtol=1e-6, atol=1e-6)
+
+
+def cut(s):
+    return [(1.0, {"truth": truth, "parent_size": 8}) for truth in s.label_sets(3)]
+
+
+@pytest.mark.parametrize("design", [stratified, independent, by_bits, simple, cut])
+@pytest.mark.parametrize("field", ["g", "k"])
+def test_every_design_is_unbiased_in_the_sums_of_a_field(design, field):
+    s, sources, centers = Sample(3, n=8, m=3, soft=True, weighted=True), Sources(n=30), grid(2)
+    s.noisy[:3] = 0
+    shears, chances, sums = sources.catalog(patch_centers=centers), [], []
+    for chance, labels in design(s):
+        rows = (s.noisy > 0) | ~np.isnan(labels["truth"]) if design is cut else slice(None)
+        columns = {"x": s.xy[:, 0], "y": s.xy[:, 1], "w": s.w, "noisy": s.noisy, "truth": labels.pop("truth")}
+        cat = tpp.PPCatalog(
+            **{k: v[rows] for k, v in columns.items()},
+            **labels,
+            labeled=~np.isnan(columns["truth"][rows]),
+            patch_centers=centers,
+        )
+        corr = counted(cat, shears, cls=CLASSES[field], config=BINS | EXACT, finalize=False)
+        chances.append(chance)
+        sums.append([corr.weight, corr.xi + 1j * getattr(corr, "xi_im", 0)])
+    assert_allclose(
+        np.average(sums, axis=0, weights=chances), sources.sums(field, s.xy, s.w * s.truth_all), atol=1e-5
+    )
 
 
 def test_strata_match_the_direct_sum():

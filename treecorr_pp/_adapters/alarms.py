@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 import numpy as np
-from treecorr import NNCorrelation
+from treecorr import Corr2, NNCorrelation
 
 from .. import _bridge
 from .._core import combiner
@@ -23,7 +23,7 @@ _USE_THE_INTERVAL = (
 )
 
 
-def _bin_range(corr: NNCorrelation, chosen: Array) -> str:
+def _bin_range(corr: Corr2, chosen: Array) -> str:
     low, high = corr.left_edges.ravel()[chosen].min(), corr.right_edges.ravel()[chosen].max()
     return f"{chosen.sum()} of {chosen.size} bins, between {low:.4g} and {high:.4g} {corr.sep_units}".strip()
 
@@ -60,7 +60,7 @@ def _has_little_noise(side: Side) -> bool:
     return m > n / 2 and variance < 0.25 * u * w / n
 
 
-def few_wrong_labels(terms: Terms) -> list[str]:
+def few_wrong_labels(terms: Terms, advice: str = _USE_THE_INTERVAL) -> list[str]:
     """Resampling sees the label noise only through the wrong labels in hand."""
     sides, influences = combiner.scaled_labels(terms)
     found = []
@@ -73,7 +73,7 @@ def few_wrong_labels(terms: Terms) -> list[str]:
         if number < FEW_WRONG_LABELS - 1e-6:
             found.append(
                 f"The label noise rests on only {int(number + 1e-6)} wrong labels, too few for errors from patches, "
-                f"which are then often much too small. {_USE_THE_INTERVAL}"
+                f"which are then often much too small. {advice}"
             )
     return found[:1]
 
@@ -89,6 +89,18 @@ def rare_pairs(dd: CountedCorrelation) -> list[str]:
     return [
         f"In {_bin_range(dd, is_missed)}, most of the variance comes from pairs of wrong labels, which are too rare "
         f"for errors from patches to see. {_USE_THE_INTERVAL}"
+    ]
+
+
+def unsure_weights(corr: Corr2, variance: Array) -> list[str]:
+    """A mean over an estimated weight is unbiased only while that weight is well above its noise."""
+    weight = corr.weight.ravel()
+    is_unsure = (variance > 0) & (weight < 3 * np.sqrt(variance))
+    if not is_unsure.any():
+        return []
+    return [
+        f"In {_bin_range(corr, is_unsure)}, the estimated weight of the true lenses' pairs is within 3 sigma of zero, "
+        "so the mean there and its error are not to be trusted. Use wider bins, or label more objects."
     ]
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import treecorr
 
 from .. import _bridge
-from .._core.designs import Design
+from .._core.designs import PLAIN, Design
 from .._core.sample import Sample
 from .._footprint import Footprint
 from .._io.sections import write_table
@@ -317,6 +317,14 @@ def was_given(cat: ExtendedCatalog, name: str) -> bool:
     return name in contents.columns or (
         isinstance(contents.source, UserInput) and contents.source.inputs.has(name)
     )
+
+
+def needs_correcting(cat: treecorr.Catalog) -> bool:
+    """Whether a catalog has labels or bits, without reading it."""
+    if not isinstance(cat, ExtendedCatalog):
+        return False
+    design = contents_of(cat, load=False).design
+    return was_given(cat, "truth") or was_given(cat, "bits") if design is None else design.kind != PLAIN
 
 
 def _users_columns(cat: treecorr.Catalog) -> dict[str, Array]:

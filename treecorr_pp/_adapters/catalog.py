@@ -1,5 +1,6 @@
 """The catalog of noisy and true labels."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any
@@ -154,9 +155,10 @@ class PPCatalog(ExtendedCatalog):
         # Only a correlation passes min_size. Patches share their design, so this is said once for them all.
         if "min_size" in kwargs and self.noisy is not None and design_of(self) not in _SAID:
             _SAID.add(design_of(self))
-            self.logger.warning(
-                "Warning: TreeCorr's own classes skip the labels of a PPCatalog and count every detected "
-                "object. Use PPNNCorrelation, or for NG and NK a treecorr.Catalog with w=w*noisy."
+            warnings.warn(
+                "TreeCorr's own classes skip the labels of a PPCatalog, and count every detected object. Use "
+                "PPNNCorrelation, PPNGCorrelation or PPNKCorrelation in place of the class of the same name.",
+                stacklevel=2,
             )
         return super().getNField(**kwargs)
 

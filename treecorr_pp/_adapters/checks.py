@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Mapping
 
 import numpy as np
-from treecorr import NNCorrelation
+from treecorr import Corr2, NNCorrelation
 
 from .. import _bridge
 from .._core import combiner
@@ -67,14 +67,14 @@ def check_patch_total(terms: Terms, resample: Resample) -> None:
         )
 
 
-def _bins(corr: NNCorrelation) -> dict[str, object]:
+def _bins(corr: Corr2) -> dict[str, object]:
     unit = _bridge.sep_unit(corr)
     bins = {"min_sep": corr.min_sep * unit, "max_sep": corr.max_sep * unit, "nbins": corr.weight.shape}
     names = ("bin_type", "metric", "min_rpar", "max_rpar", "xperiod", "yperiod", "zperiod")
     return bins | {name: getattr(corr, name) for name in names} | second_axis_of(corr)
 
 
-def check_same_bins(one: NNCorrelation, two: NNCorrelation, what: str) -> None:
+def check_same_bins(one: Corr2, two: Corr2, what: str) -> None:
     first, second = _bins(one), _bins(two)
     for name, value in first.items():
         other = second.get(name)
@@ -129,7 +129,7 @@ def _check_catalogs(dd: Terms, counts: Mapping[str, Terms]) -> None:
         )
 
 
-def _check_places(dd: Terms, other: Terms, what: str) -> None:
+def check_places(dd: Terms, other: Terms, what: str) -> None:
     if 1 in dd.shape or 1 in other.shape:
         return
     if len(other.sides[0].pieces):
@@ -154,7 +154,7 @@ def check_counts_match(dd: NNCorrelation, partners: Mapping[str, NNCorrelation])
         terms, what = terms_of(count), f"DD and {name.upper()}"
         check_same_bins(dd, count, what)
         if mine.shape == terms.shape:
-            _check_places(mine, terms, what)
+            check_places(mine, terms, what)
         if not np.isin(terms.influences.groups["cell"], mine.influences.groups["cell"]).all():
             raise ValueError(f"{what} split the data into different patches. Use one catalog for both.")
 

@@ -4,7 +4,7 @@ import logging
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, ClassVar, Self, TypeAlias, TypeVar
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 import treecorr
@@ -12,18 +12,17 @@ from treecorr.catalog import calculateMeanW
 
 from .. import _bridge
 from .._core import combiner
-from .._core.designs import PLAIN, WEIGHTED
+from .._core.designs import WEIGHTED
 from .._core.resampling import Resample
 from .._core.terms import Terms
-from .._counting import loop
 from .._counting.counter import Counter
-from .._counting.parallel import gather, on_each, on_root, root_first
-from .._counting.patch import Job, PatchList
+from .._counting.parallel import on_root
+from .._counting.patch import Job
 from .._counting.trees import TreeCounter
-from .._limits import check_bin_limit, check_patch_limit
+from .._limits import check_bin_limit
 from .._typing import Array, Communicator, Config
 from . import alarms, checks
-from .base_catalog import ExtendedCatalog, design_of, sample_of
+from .base_catalog import ExtendedCatalog
 from .counted import (
     has_terms,
     is_corrected,
@@ -32,40 +31,12 @@ from .counted import (
     settings_of,
     terms_of,
 )
+from .jobs import Catalogs, check_patch_method, count_terms, engine_for, patches_of, whole_job
 from .results import sums_of
 from .review import review
 from .stored import StoredCorrelation
 
 C = TypeVar("C", bound="PPNNCorrelation")
-Catalogs: TypeAlias = treecorr.Catalog | list[treecorr.Catalog]
-
-
-def _numbered(cats: list[treecorr.Catalog], centers: Array | None = None) -> PatchList:
-    """Number a list of catalogs as TreeCorr does."""
-    numbers = [k if (number := _bridge.patch_number(cat)) is None else number for k, cat in enumerate(cats)]
-    npatch = max(cats[0].npatch if cats[0].npatch != 1 else len(cats), max(numbers) + 1)
-    check_patch_limit(npatch)
-    order = np.argsort(numbers, kind="stable")
-    return PatchList([cats[k] for k in order], sorted(numbers), int(npatch), sample_of, centers)
-
-
-def patches_of(cat: Catalogs, low_mem: bool = False, comm: Communicator | None = None) -> PatchList:
-    """The patches of a catalog, or a list of catalogs, as one side of a count."""
-    if isinstance(cat, list):
-        return _numbered(cat)
-
-    def split() -> list[treecorr.Catalog]:
-        check_patch_limit(_bridge.known_npatch(cat) or 1)
-        return cat.get_patches(low_mem=low_mem)
-
-    # Rank 0 writes any patch files before the others look for them.
-    patches = root_first(comm, split) if cat.save_patch_dir else on_each(comm, split)
-    centers = _bridge.given_centers(cat)
-    if not all(np.array_equal(np.array(centers), np.array(other)) for other in gather(comm, lambda: centers)):
-        raise ValueError(
-            "The MPI ranks have different patches. Give them the same patch_centers, not npatch."
-        )
-    return _numbered(patches, centers)
 
 
 class PPNNCorrelation(StoredCorrelation):
@@ -146,17 +117,10 @@ class PPNNCorrelation(StoredCorrelation):
         return TreeCounter(engine)
 
     def _count(self, job: Job, metric: str | None, num_threads: int | None, corr_only: bool) -> Terms:
-        coords = on_each(job.comm, lambda: [side.cats[0].coords for side in job.sides])
-        self.logger.info("Starting process NN %s-correlations", "auto" if job.is_auto else "cross")
-        engine = _bridge.Engine(self, *coords, metric=metric, num_threads=num_threads, corr_only=corr_only)
-        counter = self._counter(engine, job)
+        counter = self._counter(engine_for(self, job, metric, num_threads, corr_only), job)
         _bridge.set_hidden(self, corr_only=counter.engine.corr_only)
         self._is_reviewed &= review(job)
-        terms = loop.count(counter, job, self.normalization, self._progress)
-        if any(summary.is_calibrated for summaries in job.summaries for summary in summaries):
-            naive = loop.count(counter, job.uncorrected(), self.normalization, self._progress).naive
-            terms = replace(terms, notes=terms.notes | {"naive": naive})
-        return terms
+        return count_terms(counter, job, self.normalization, self._progress)
 
     def process(
         self,
@@ -182,8 +146,7 @@ class PPNNCorrelation(StoredCorrelation):
         metric, num_threads, low_mem, initialize, finalize, patch_method, corr_only
             As in TreeCorr.
         """
-        if patch_method not in ("local", "global"):
-            raise ValueError(f"Invalid patch_method {patch_method}")
+        check_patch_method(patch_method)
         if initialize:
             self.clear()
             self._is_reviewed = True
@@ -212,18 +175,6 @@ class PPNNCorrelation(StoredCorrelation):
             means = [calculateMeanW(each, low_mem=job.low_mem) for each in cats]
             _bridge.set_hidden(self, corr_only=True, meanww=means[0] * means[-1])
 
-    def _process_whole(
-        self, cats: list[treecorr.Catalog], metric: str | None, num_threads: int | None, corr_only: bool
-    ) -> None:
-        # Labeled catalogs go through their patches, so that all counts group their labels alike.
-        sides = [
-            patches_of(cat)
-            if design_of(cat).kind != PLAIN and _bridge.patch_number(cat) is None
-            else PatchList([cat], [0], 1, sample_of)
-            for cat in cats
-        ]
-        self._add(self._count(Job(sides, None, False), metric, num_threads, corr_only).without_patches())
-
     def process_auto(
         self,
         cat: treecorr.Catalog,
@@ -239,7 +190,7 @@ class PPNNCorrelation(StoredCorrelation):
         cat, metric, num_threads, corr_only
             As in TreeCorr.
         """
-        self._process_whole([cat], metric, num_threads, corr_only)
+        self._add(self._count(whole_job([cat]), metric, num_threads, corr_only).without_patches())
 
     def process_cross(
         self,
@@ -257,7 +208,7 @@ class PPNNCorrelation(StoredCorrelation):
         cat1, cat2, metric, num_threads, corr_only
             As in TreeCorr.
         """
-        self._process_whole([cat1, cat2], metric, num_threads, corr_only)
+        self._add(self._count(whole_job([cat1, cat2]), metric, num_threads, corr_only).without_patches())
 
     def finalize(self) -> None:
         """Turn the summed separations into means."""

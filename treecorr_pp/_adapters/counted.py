@@ -12,7 +12,6 @@ import treecorr
 
 from .. import _bridge
 from .._core import combiner, label_noise
-from .._core.designs import WEIGHTED
 from .._core.resampling import Resample, resample
 from .._core.terms import Terms
 from .._typing import Array
@@ -48,11 +47,7 @@ class CountedCorrelation(_bridge.CorrelationBase):
         self._set_terms(whole)
         self.npatch1, self.npatch2 = whole.shape
         if all(len(side.pieces) for side in whole.sides):
-            first, second = (
-                side.pieces["u" if side.kind == WEIGHTED else "w"].sum() / side.pieces["n"].sum()
-                for side in whole.sides
-            )
-            _bridge.set_hidden(self, meanww=first * second)
+            _bridge.set_hidden(self, meanww=whole.mean_pair_weight)
         if whole.corrected:  # More labels change a and b, so the sums start again.
             self._zero_sums()
             _bridge.set_partners(self, {})
@@ -76,17 +71,7 @@ class CountedCorrelation(_bridge.CorrelationBase):
         with np.errstate(all="ignore"):
             self._sums_to_means()
             if terms.corrected:
-                self._center_stray_means()
-
-    def _center_stray_means(self) -> None:
-        """Signed weights can cancel, and their mean separation then lands anywhere."""
-        low, high = self.left_edges, self.right_edges
-        if self.bin_type == "TwoD":
-            low, high = self.rnom - self.bin_size / 2**0.5, self.rnom + self.bin_size / 2**0.5
-        low, high, center = (as_reported(self, r) for r in (low, high, self.rnom))
-        inside = [(low <= r) & (r <= high * 1.001) for r in (self.meanr, np.exp(self.meanlogr))]
-        stray = ~(inside[0] & inside[1]) & (self.weight != 0)
-        self.meanr[stray], self.meanlogr[stray] = center[stray], np.log(center[stray])
+                center_stray_means(self)
 
     def _estimate(self, partners: Mapping[str, treecorr.NNCorrelation]) -> None:
         """Set `xi`, and what TreeCorr needs for its shot noise, with the label noise added."""
@@ -196,7 +181,18 @@ class CountedCorrelation(_bridge.CorrelationBase):
         super().clear()
 
 
-def as_reported(corr: treecorr.NNCorrelation, r: Array) -> Array:
+def center_stray_means(corr: treecorr.Corr2) -> None:
+    """Signed weights can cancel, and their mean separation then lands anywhere."""
+    low, high = corr.left_edges, corr.right_edges
+    if corr.bin_type == "TwoD":
+        low, high = corr.rnom - corr.bin_size / 2**0.5, corr.rnom + corr.bin_size / 2**0.5
+    low, high, center = (as_reported(corr, r) for r in (low, high, corr.rnom))
+    inside = [(low <= r) & (r <= high * 1.001) for r in (corr.meanr, np.exp(corr.meanlogr))]
+    stray = ~(inside[0] & inside[1]) & (corr.weight != 0)
+    corr.meanr[stray], corr.meanlogr[stray] = center[stray], np.log(center[stray])
+
+
+def as_reported(corr: treecorr.Corr2, r: Array) -> Array:
     """A separation of the bins in the measure of `meanr`. On the sphere, Euclidean bins chords but reports angles."""
     if (corr.coords, corr.metric) != ("spherical", "Euclidean"):
         return r

@@ -21,13 +21,8 @@ _OLD_ATTRIBUTES = {
 }
 
 
-def _our_class(corr: CountedCorrelation) -> type[CountedCorrelation]:
-    """Its class, or the nearest of ours if it is a user's subclass."""
-    return next(cls for cls in type(corr).__mro__ if _pickles.is_ours(cls))
-
-
 def state_of(corr: CountedCorrelation, precision: int | None) -> Record:
-    record, cls = records.describe(corr, partners=False), _our_class(corr)
+    record, cls = records.describe(corr, partners=False), _pickles.our_class(corr)
     if not counted.has_terms(corr):
         record["terms"] = None
     users = {k: v for k, v in vars(corr).items() if k not in _bridge.ATTRIBUTES and not hasattr(cls, k)}
@@ -77,7 +72,7 @@ def restore(corr: CountedCorrelation, state: Record) -> None:
             f"This pickle has format version {state['version']}; upgrade treecorr_pp to load it."
         )
     options = {name: value for name, value in state["options"].items() if value is not None}
-    _our_class(corr).__init__(corr, **records.settings_in(state["record"]) | options)
+    _pickles.our_class(corr).__init__(corr, **records.settings_in(state["record"]) | options)
     records.restore(corr, state["record"])
     _bridge.set_partners(corr, state["partners"])
     corr.__dict__.update(state["users_attributes"])

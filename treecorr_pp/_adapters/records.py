@@ -15,7 +15,7 @@ from .counted import CountedCorrelation
 
 C = TypeVar("C", bound=CountedCorrelation)
 
-#: Version 1 lacks the tables "common" and "links".
+#: Version 1 lacks "common", "links" and "given".
 VERSION = 2
 ATTRIBUTES = (*_bridge.SUMS, "tot", "coords", "metric", "xi", "varxi")
 
@@ -44,6 +44,7 @@ def describe_terms(terms: Terms) -> Record:
         "links": structured_to_unstructured(terms.influences.links),
         "common": structured_to_unstructured(terms.common),
         "notes": terms.notes,
+        "given": terms.given and describe_terms(terms.given),
     }
 
 
@@ -67,6 +68,7 @@ def restore_terms(saved: Record) -> Terms:
         influences=Influences(groups, saved["influence"], saved["pair_variance"], links),
         common=_table(saved.get("common"), COMMON),
         notes=saved["notes"],
+        given=restore_terms(saved["given"]) if saved.get("given") else None,
     )
     return terms if "common" in saved else _with_common(terms)
 

@@ -1,7 +1,8 @@
 """Correlations in files: TreeCorr's own format, and ours, which adds every term. See docs/files.md."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from types import SimpleNamespace
 from typing import TypeVar
 
@@ -21,23 +22,28 @@ C = TypeVar("C", bound=CountedCorrelation)
 FORMAT = records.VERSION
 
 
-def _without_log_file(config: Config) -> Record:
+def without_log_file(config: Config) -> Record:
     return {key: value for key, value in config.items() if key != "log_file"}
 
 
-def write_plain(corr: CountedCorrelation, path: PathLike, file_type: str | None, options: Config) -> None:
+def write_by_treecorr(write: Callable[..., None], path: PathLike, file_type: str | None) -> None:
+    """Have one of TreeCorr's ``write`` methods make a file whole or not at all."""
     kind = output_type(path, file_type)
-    corr.logger.info("Writing NN correlations to %s", path)
-    twin = corr.copy()
-    for count in (twin, *_bridge.partners_of(twin).values()):
-        count.config = _without_log_file(count.config)
     with atomic(path) as draft:
         if kind == "HDF":
             memory = MemoryFile()
-            treecorr.NNCorrelation.write(twin, memory, file_type=kind, **options)
+            write(memory, file_type=kind)
             draft.write_bytes(memory.getbuffer())
         else:
-            treecorr.NNCorrelation.write(twin, str(draft), file_type=file_type, **options)
+            write(str(draft), file_type=file_type)
+
+
+def write_plain(corr: CountedCorrelation, path: PathLike, file_type: str | None, options: Config) -> None:
+    corr.logger.info("Writing NN correlations to %s", path)
+    twin = corr.copy()
+    for count in (twin, *_bridge.partners_of(twin).values()):
+        count.config = without_log_file(count.config)
+    write_by_treecorr(partial(treecorr.NNCorrelation.write, twin, **options), path, file_type)
 
 
 def write(
@@ -112,7 +118,7 @@ class CorrelationFile:
         if "corr" not in self.header:
             raise OSError(f"{self.path} does not seem to be a valid treecorr output file.")
         if self.payload is None:
-            corr = cls(**_without_log_file(_bridge.minimal_config(self.header)), **options)
+            corr = cls(**without_log_file(_bridge.minimal_config(self.header)), **options)
             corr.logger.info("Reading NN correlations from %s", self.path)
             return self.into(corr)
         try:

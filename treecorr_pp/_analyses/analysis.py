@@ -9,8 +9,9 @@ import treecorr
 from .. import _bridge
 from .._adapters import alarms, checks
 from .._adapters.base_catalog import ExtendedCatalog
-from .._adapters.correlation import PPNNCorrelation, patches_of, show_progress
+from .._adapters.correlation import PPNNCorrelation, show_progress
 from .._adapters.counted import adopted, terms_of
+from .._adapters.jobs import patches_of
 from .._adapters.stored import write_with_terms
 from .._core.resampling import BEST_WEIGHTS, check_scheme
 from .._counting.parallel import on_root

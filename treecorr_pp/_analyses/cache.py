@@ -8,9 +8,10 @@ from pathlib import Path
 import treecorr
 
 from .._adapters import storage
-from .._adapters.correlation import PPNNCorrelation, patches_of
+from .._adapters.correlation import PPNNCorrelation
 from .._adapters.counted import settings_of
 from .._adapters.derived import digest
+from .._adapters.jobs import patches_of
 from .._counting.parallel import on_root
 from .._version import __version__
 from .options import Options

@@ -226,6 +226,19 @@ def of_count(terms: Terms, smoothing: int = 1) -> LabelNoise:
     )
 
 
+def of_field(terms: Terms, weight: Array, mean: Array) -> tuple[LabelNoise, LabelNoise]:
+    """The noise in the `weight` of each bin, and in the `mean` of a field, which is its sum over that weight.
+
+    Only the lenses have labels, so there are no pairs of residuals.
+    """
+    influences, nbins = combiner.scaled_labels(terms)[1], len(weight)
+    changes = influences.sums.sum(axis=1)
+    in_weight, in_sum = changes[:, :nbins], changes[:, nbins : 2 * nbins]
+    inverse = np.divide(1, weight, out=np.zeros(nbins), where=weight != 0)
+    noise = LabelNoise(influences.groups, influences.links, in_weight, np.zeros(nbins), np.zeros(nbins))
+    return noise, replace(noise, values=(in_sum - mean * in_weight) * inverse)
+
+
 def _groups_and_links(parts: Sequence[LabelNoise]) -> tuple[Array, Array]:
     links = distinct(np.concatenate([part.links for part in parts]))
     return np.concatenate([part.groups for part in parts]), links

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from .._typing import Array
-from .designs import FIXED, PLAIN, POOLED, Design, SimpleRandom
+from .designs import FIXED, PLAIN, POOLED, WEIGHTED, Design, SimpleRandom
 from .hashing import checksum
 from .resampling import PatchMatrix
 
@@ -117,6 +117,8 @@ class Terms:
     common: Array = field(default_factory=lambda: np.zeros(0, COMMON))
     #: Named sums for each bin, such as of the pairs that the count could not include. docs/files.md lists them.
     notes: dict[str, Array] = field(default_factory=dict)
+    #: Where u is a fitted label: the plain count of the selection that the user gave.
+    given: "Terms | None" = None
 
     @classmethod
     def plain(
@@ -149,11 +151,28 @@ class Terms:
         return any(side.labeled for side in self.sides)
 
     @property
-    def naive(self) -> Array:
-        """The weight in each bin, and then the total, of the selection that the user gave."""
-        if "naive" in self.notes:
-            return self.notes["naive"]
-        return np.append(self.counts["uu"][WEIGHT].sum(axis=0), self.totals["uu"].sum())
+    def naive(self) -> "Terms":
+        """The plain count of the selection that the user gave."""
+        if self.given is not None or not self.labeled:
+            return self.given or self
+        first, second = (Side(PLAIN, side.pieces) for side in self.sides)
+        return replace(
+            self,
+            sides=(first, second),
+            counts={"uu": self.counts["uu"]},
+            totals={"uu": self.totals["uu"]},
+            influences=Influences.none(self.counts["uu"].shape[2]),
+            common=np.zeros(0, COMMON),
+            notes={},
+        )
+
+    @property
+    def mean_pair_weight(self) -> float:
+        first, second = (
+            side.pieces["u" if side.kind == WEIGHTED else "w"].sum() / side.pieces["n"].sum()
+            for side in self.sides
+        )
+        return first * second
 
     @property
     def residual_correlation(self) -> float:
@@ -224,6 +243,7 @@ class Terms:
             counts={name: merged(values) for name, values in self.counts.items()},
             influences=replace(old, sums=merged(old.sums), pair_variance=merged(old.pair_variance)),
             notes={name: merged(note) for name, note in self.notes.items()},
+            given=self.given and self.given.rebinned(step),
         )
 
     def without_patches(self) -> "Terms":
@@ -240,6 +260,7 @@ class Terms:
             visited=np.ones((1, 1), bool),
             totals={name: values.sum(keepdims=True) for name, values in self.totals.items()},
             common=in_one_patch(self.common),
+            given=self.given and self.given.without_patches(),
         )
 
     def localized(self) -> "Terms":
@@ -250,6 +271,7 @@ class Terms:
             self._moved_to(self.pairs[:, [0, 0]]),
             visited=np.diag(self.visited.any(axis=1)),
             totals={name: np.diag(values.sum(axis=1)) for name, values in self.totals.items()},
+            given=self.given and self.given.localized(),
         )
 
     def __add__(self, other: "Terms") -> "Terms":
@@ -263,9 +285,6 @@ class Terms:
             check_one_kind({mine.kind, theirs.kind})
             pieces = distinct(np.concatenate([mine.pieces, theirs.pieces]), "id", "content", "patch")
             sides.append(Side(mine.kind, pieces))
-        notes = summed(self.notes, other.notes)
-        if "naive" in notes:
-            notes["naive"] = self.naive + other.naive
         stacked = replace(
             self,
             sides=(sides[0], sides[1]),
@@ -274,7 +293,8 @@ class Terms:
             totals={name: values + other.totals[name] for name, values in self.totals.items()},
             influences=self.influences + other.influences,
             common=distinct(np.concatenate([self.common, other.common])),
-            notes=notes,
+            notes=summed(self.notes, other.notes),
+            given=self.naive + other.naive if self.given or other.given else None,
         )
         return stacked._moved_to(np.concatenate([self.pairs, other.pairs]))
 

@@ -26,7 +26,7 @@ _SMALL_STRATUM = 1.02
 class Tree(NamedTuple):
     """A tree of one sign. Its pairs count as ``weight * per_weight``, or as ``npairs * per_pair``."""
 
-    field: treecorr.NField
+    field: treecorr.Field
     sign: float
     per_weight: float
     per_pair: float | None

@@ -39,10 +39,10 @@ def summarize(cat: treecorr.Catalog, *, low_mem: bool = False) -> LabelSummary:
 
 
 def _naive(dd: PPNNCorrelation) -> Array:
-    sums = {name: terms_of(count).naive for name, count in {"dd": dd, **_bridge.partners_of(dd)}.items()}
-    if not all(each[-1] for each in sums.values()):
+    counts = {name: terms_of(count).naive for name, count in {"dd": dd, **_bridge.partners_of(dd)}.items()}
+    if not all(map(combiner.total, counts.values())):
         return np.full(dd.xi.shape, np.nan)
-    shares = {name: each[:-1] / each[-1] for name, each in sums.items()}
+    shares = {name: combiner.normalized(terms) for name, terms in counts.items()}
     naive = combiner.Estimator.of(shares).xi(shares)
     return np.where(shares["rr"] != 0, naive, dd.xi.ravel()).reshape(dd.xi.shape)
 

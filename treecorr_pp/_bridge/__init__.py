@@ -1,0 +1,22 @@
+"""Every use of TreeCorr's private names. tests/test_bridge.py fails if a release moves one."""
+
+from .catalogs import CATALOG_KEYS, CatalogBase, NoWeightError, given_centers, known_npatch, patch_number
+from .correlations import (
+    ATTRIBUTES,
+    CORRELATION_KEYS,
+    PARTNERS,
+    SUMS,
+    CorrelationBase,
+    empty_result,
+    hidden_of,
+    minimal_config,
+    partners_of,
+    plain_copy,
+    rng_of,
+    sep_unit,
+    set_hidden,
+    set_partners,
+    visited,
+)
+from .engine import Engine
+from .fields import FieldBase, components_of, field_variance, kind_of
