@@ -7,22 +7,27 @@ loads when first used.
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from ._adapters.catalog import PPCatalog, redshift_bins
+from ._adapters.catalog import PPCatalog
 from ._adapters.correlation import PPNNCorrelation
 from ._adapters.lensing import PPNGCorrelation, PPNKCorrelation
+from ._adapters.tomographic_bins import redshift_bins
 from ._footprint import Footprint
 from ._version import __version__
 
 if TYPE_CHECKING:
     from . import active, baselines, bitweights, continuous, diagnostics, simulate
+    from ._analyses.data_vector import DataVector, data_vector
+    from ._analyses.distribution import RedshiftDistribution, redshift_distribution
     from ._analyses.options import Options
     from ._analyses.planning import Plan, plan
     from ._analyses.projected import wp
     from ._analyses.result import Result
+    from ._analyses.spectrum import Spectrum
     from ._analyses.tomography import Tomography, tomography
     from ._analyses.wtheta import wtheta
 
 __all__ = [
+    "DataVector",
     "Footprint",
     "Options",
     "PPCatalog",
@@ -30,16 +35,20 @@ __all__ = [
     "PPNKCorrelation",
     "PPNNCorrelation",
     "Plan",
+    "RedshiftDistribution",
     "Result",
+    "Spectrum",
     "Tomography",
     "__version__",
     "active",
     "baselines",
     "bitweights",
     "continuous",
+    "data_vector",
     "diagnostics",
     "plan",
     "redshift_bins",
+    "redshift_distribution",
     "simulate",
     "tomography",
     "wp",
@@ -48,6 +57,11 @@ __all__ = [
 
 _PACKAGES = {"active", "baselines", "bitweights", "continuous", "diagnostics", "simulate"}
 _IN_ANALYSES = {
+    "DataVector": "data_vector",
+    "data_vector": "data_vector",
+    "RedshiftDistribution": "distribution",
+    "redshift_distribution": "distribution",
+    "Spectrum": "spectrum",
     "Options": "options",
     "Plan": "planning",
     "plan": "planning",

@@ -23,6 +23,8 @@ _PUBLIC_NAMES = {
     "DataVector": "treecorr_pp:DataVector",
     "Result": "treecorr_pp:Result",
     "Tomography": "treecorr_pp:Tomography",
+    "RedshiftDistribution": "treecorr_pp:RedshiftDistribution",
+    "Spectrum": "treecorr_pp:Spectrum",
     "Report": "treecorr_pp.diagnostics:Report",
     "LabelSummary": "treecorr_pp.diagnostics:LabelSummary",
     "Plan": "treecorr_pp:Plan",

@@ -7,7 +7,7 @@ from treecorr_pp._analyses.options import DEFAULTS, CountOptions
 from treecorr_pp._bridge import CORRELATION_KEYS
 
 
-@pytest.mark.parametrize("name", ["wtheta", "tomography", "plan"])
+@pytest.mark.parametrize("name", ["wtheta", "tomography", "data_vector", "plan"])
 def test_help_shows_every_option_with_its_default(name):
     function = getattr(tpp, name)
     parameters = inspect.signature(function).parameters

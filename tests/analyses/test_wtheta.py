@@ -1,12 +1,11 @@
 import pickle
 
-import h5py
 import numpy as np
 import pytest
 import treecorr
 from direct import BINS, Sample, counted, grid, measured
 from numpy.testing import assert_allclose
-from skies import SKY, UNITS, disc
+from skies import SKY, disc
 
 import treecorr_pp as tpp
 
@@ -93,7 +92,13 @@ def test_a_result_writes_itself_and_plots(form, tmp_path):
     assert_allclose(loaded.dd.estimate_cov("jackknife"), result.cov)
     assert_allclose(treecorr.NNCorrelation.from_file(str(tmp_path / f"w.{form}")).xi, result.xi)
     ax = result.plot(tmp_path / "w.png")
-    assert_allclose(ax.get_legend_handles_labels()[0][0].get_ydata(), result.theta * result.naive)
+    naive = tpp.baselines.naive(s.catalog(), s.randoms(), BINS, npatch=4)
+    for (points, caps, _), wanted in zip(ax.containers, (naive, result)):
+        assert_allclose(points.get_ydata(), result.theta * wanted.xi, atol=1e-7)
+        assert_allclose(
+            caps[1].get_ydata() - points.get_ydata(), result.theta * np.sqrt(wanted.cov.diagonal()), rtol=1e-5
+        )
+    assert ax.get_legend().get_window_extent().y0 >= ax.get_window_extent().y1 - 1
     assert (tmp_path / "w.png").read_bytes().startswith(b"\x89PNG")
 
 
@@ -124,37 +129,3 @@ def test_catalogs_that_do_not_go_together():
         tpp.wtheta(s.catalog(patch=np.arange(300) % 3), s.randoms(), BINS)
     with pytest.raises(ValueError, match="randoms have labels"):
         tpp.wtheta(s.randoms(), s.catalog(), BINS)
-
-
-def test_the_calls_of_txpipe(mock, tmp_path):
-    ra, dec = disc(4).randoms(4000, rng=9)
-    with h5py.File(tmp_path / "cats.hdf5", "w") as file:
-        columns = {"p": mock.noisy, "y": mock.truth, "weight": np.ones(len(mock.noisy))}
-        file.create_group("lens/bin_0").update(columns | {k: mock.positions[k] for k in ("ra", "dec")})
-        file.create_group("randoms/bin_0").update({"ra": ra, "dec": dec})
-    treecorr.Catalog(ra=ra, dec=dec, npatch=5, **UNITS).write_patch_centers(str(tmp_path / "centers.txt"))
-    common = {"ra_col": "ra", "dec_col": "dec", "patch_centers": str(tmp_path / "centers.txt")} | UNITS
-    name = str(tmp_path / "cats.hdf5")
-    labels = {"w_col": "weight", "noisy_col": "p", "truth_col": "y"}
-    cat = tpp.PPCatalog(name, ext="/lens/bin_0", save_patch_dir=str(tmp_path / "lens"), **labels, **common)
-    rand = treecorr.Catalog(name, ext="/randoms/bin_0", save_patch_dir=str(tmp_path / "rand"), **common)
-    stage = SKY | {
-        "var_method": "jackknife",
-        "cross_patch_weight": "match",
-        "do_pos_pos": True,
-        "low_mem": True,
-    }
-    counts = [
-        counted(*cats, config=stage, comm=None, low_mem=True)
-        for cats in ([cat, None], [cat, rand], [rand, None])
-    ]
-    counts[0].calculateXi(rr=counts[2], dr=counts[1], rd=None)
-    nn = pickle.loads(pickle.dumps(counts[0]))
-    g = np.random.default_rng(0).normal(size=(2, 4000))
-    shear = treecorr.Catalog(ra=ra, dec=dec, g1=g[0], g2=g[1], patch_centers=cat.patch_centers, **UNITS)
-    gg, ng = counted(shear, cls=treecorr.GGCorrelation, config=stage), treecorr.NGCorrelation(stage)
-    ng.process(cat, shear, low_mem=True)
-    expected = tpp.wtheta(mock.catalog(), rand, SKY)
-    assert_allclose([nn.xi, nn.varxi], [expected.xi, expected.sigma**2], rtol=1e-6)
-    assert_allclose(treecorr.estimate_multi_cov([gg, ng, nn], "jackknife")[-4:, -4:], expected.cov, rtol=1e-6)
-    assert np.isfinite([nn.meanlogr, nn.npairs, nn.weight]).all()

@@ -1,8 +1,7 @@
 """The catalog of noisy and true labels."""
 
 import warnings
-from collections.abc import Mapping, Sequence
-from itertools import pairwise
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 from weakref import WeakSet
 
@@ -10,12 +9,9 @@ import numpy as np
 import treecorr
 from numpy.typing import ArrayLike
 
-from .. import _bridge
 from .._core.calibration import recalibrate
 from .._core.designs import Design, LabelDesign
 from .._footprint import Footprint
-from .._reading.inputs import is_set
-from .._reading.opening import Source
 from .._typing import Array, Config, Seed
 from .base_catalog import ExtendedCatalog, contents_of, design_of, sample_of
 from .choosing import KEYWORDS, check_options, read_labels
@@ -59,6 +55,8 @@ class PPCatalog(ExtendedCatalog):
     noisy_w : array, optional
         The weights of the selection, such as those fitted to remove its systematics. The default is `w`, which
         is for what applies to the true targets.
+    z_spec : array, optional
+        The redshift of each labeled object, for the targets' `redshift_distribution`.
     features : array, dict or table, optional
         Magnitudes, colours, depth or seeing, over (objects, features), for `learned` and the design test. Values
         may be missing. For a file, list columns or expressions as ``feature_cols``.
@@ -88,6 +86,7 @@ class PPCatalog(ExtendedCatalog):
         id: ArrayLike | None = None,
         noisy_w: ArrayLike | None = None,
         features: ArrayLike | Mapping[str, ArrayLike] | None = None,
+        z_spec: ArrayLike | None = None,
         parent_size: int | Mapping[str, int] | Mapping[int, int] | None = None,
         **kwargs: Any,
     ) -> None:
@@ -111,6 +110,7 @@ class PPCatalog(ExtendedCatalog):
             "id": id,
             "noisy_w": noisy_w,
             "features": features,
+            "z_spec": z_spec,
         }
         kwargs |= {"strata": strata, "label_prob": label_prob, "label_bits": label_bits}
         super().__init__(file_name, config, trust_noisy=trust_noisy, parent_size=parent_size, **kwargs)
@@ -237,60 +237,3 @@ def draw_randoms(footprint: Footprint, n: float, rng: np.random.Generator) -> PP
         raise ValueError(f"The number of randoms must be at least 2, not {n}.")
     ra, dec = footprint.randoms(int(n), rng)
     return PPCatalog(ra=ra, dec=dec, ra_units="deg", dec_units="deg")
-
-
-def redshift_bins(
-    edges: Sequence[float] | Array, file_name: object = None, config: Config | None = None, **kwargs: Any
-) -> list[PPCatalog]:
-    """Cut a parent catalog into tomographic bins.
-
-    Parameters
-    ----------
-    edges : sequence of float
-        Bin k is ``edges[k] <= z < edges[k + 1]``.
-    file_name, config, **kwargs
-        As for `PPCatalog`, with ``z_phot`` in place of ``noisy`` and ``z_spec`` (NaN where there is no
-        spectrum) in place of ``truth``, or their ``*_col`` and ``*_eval`` forms. An option such as ``w_col``
-        may be a list with one value for each bin.
-
-    Returns
-    -------
-    list of PPCatalog
-        One for each bin, all with the same patches.
-    """
-    if np.ndim(edges) != 1 or len(edges) < 2 or not np.all(np.diff(edges) > 0):
-        raise ValueError(f"The redshift edges must be two or more increasing numbers, not {edges}.")
-    settings = dict(config or {})
-    for redshift, label in (("z_phot", "noisy"), ("z_spec", "truth")):
-        forms = ("", "_col", "_eval", "_ext")
-        if any(label + form in kwargs or label + form in settings for form in forms[:3]):
-            raise TypeError(f"Redshift bins take {redshift} in place of {label}.")
-        if not any(redshift + form in kwargs or redshift + form in settings for form in forms):
-            raise TypeError(f"Redshift bins need {redshift} or {redshift}_col.")
-        for options in (kwargs, settings):
-            options.update({label + f: options.pop(redshift + f) for f in forms if redshift + f in options})
-    lists = {
-        key: value
-        for key, value in (settings | kwargs).items()
-        if key.endswith(("_col", "_eval"))
-        and isinstance(value, list)
-        and len(value) > 1
-        and "num" not in kwargs
-    }
-    for key, value in lists.items():
-        if len(value) != len(edges) - 1:
-            raise ValueError(
-                f"{key} lists {len(value)} values, but there are {len(edges) - 1} bins. Give one, or one each."
-            )
-
-    source = None if file_name is None else Source(file_name)  # opened once for all the bins
-    is_numbered = kwargs.get("patch") is not None or is_set((settings | kwargs).get("patch_col"))
-    bins: list[PPCatalog] = []
-    for k, z_range in enumerate(pairwise(map(float, edges))):
-        own = {key: value[k] for key, value in lists.items()}
-        bins.append(PPCatalog(source, settings or None, _z_range=z_range, **kwargs | own))
-        if _bridge.known_npatch(bins[0]) not in (None, 1) and not is_numbered:
-            if _bridge.given_centers(bins[0]) is None:
-                bins[0].load()  # runs k-means
-            kwargs["patch_centers"] = bins[0].patch_centers
-    return bins

@@ -20,7 +20,7 @@ _DESIGN_COLUMNS = ("strata", "label_prob", "label_bits")
 #: Options that the package sets for itself.
 HIDDEN = ("_z_range", "_feature_names", "_fit_chances")
 KEYWORDS = Keywords(
-    columns=("noisy", "truth", "labeled", *_DESIGN_COLUMNS, "id", "noisy_w", "features"),
+    columns=("noisy", "truth", "labeled", *_DESIGN_COLUMNS, "id", "noisy_w", "features", "z_spec"),
     options=("trust_noisy", "nrealizations", "noffset", "feature_cols", "parent_size", *HIDDEN, *JOIN_KEYS),
 )
 
@@ -130,9 +130,14 @@ def read_labels(reader: LabelReader) -> tuple[dict[str, Array], Design]:
         columns["id"] = reader.ids()
     if inputs.has("noisy_w"):
         columns["noisy_w"] = reader.noisy_w(columns["noisy"])
+    if inputs.has("z_spec") or reader.z_range:
+        columns["z_spec"] = reader.z_spec(columns["truth"])
     if _has_features(inputs):
         columns["features"], feature_names = read_features(reader)
     trust_noisy = bool(parse_bool(inputs.options.get("trust_noisy", False)))
     return columns, replace(
-        _design(reader, columns, feature_names), trust_noisy=trust_noisy, feature_names=feature_names
+        _design(reader, columns, feature_names),
+        trust_noisy=trust_noisy,
+        feature_names=feature_names,
+        has_redshifts="z_spec" in columns,
     )

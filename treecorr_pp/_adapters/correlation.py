@@ -345,6 +345,22 @@ def from_terms(like: C, terms: Terms) -> C:
     return corr
 
 
+def naive_estimate(dd: C) -> C | None:
+    """The same estimate from the selection that the user gave, or None if that is empty."""
+    if not terms_of(dd).labeled:
+        return dd
+    counts = {"dd": dd, **_bridge.partners_of(dd)}
+    naive = {
+        name: from_terms(count, terms_of(count).naive) if terms_of(count).labeled else count
+        for name, count in counts.items()
+    }
+    if not all(count.tot for count in naive.values()):
+        return None
+    estimate = naive.pop("dd")
+    estimate.calculateXi(**naive)
+    return estimate
+
+
 def check_partners(dd: treecorr.NNCorrelation, partners: Mapping[str, treecorr.NNCorrelation]) -> None:
     """Make the checks of ``calculateXi`` for any DD."""
     if isinstance(dd, PPNNCorrelation):

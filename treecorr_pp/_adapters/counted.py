@@ -249,6 +249,11 @@ def noise_of(dd: CountedCorrelation) -> label_noise.LabelNoise:
     return dd._noise
 
 
+def other_variance(dd: CountedCorrelation) -> Array:
+    """The variance of `xi` that would be left if every label were known. It is at least the shot noise."""
+    return np.maximum(dd.varxi.ravel(), dd.estimate_cov("shot").ravel()) - noise_of(dd).variance
+
+
 def adopted(
     corr: treecorr.NNCorrelation, cls: type[CountedCorrelation] = CountedCorrelation
 ) -> treecorr.NNCorrelation:

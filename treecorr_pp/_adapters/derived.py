@@ -10,6 +10,7 @@ from .. import _bridge
 from .._core.designs import Design
 from .._core.hashing import MODULUS, row_hashes
 from .._footprint import Footprint
+from .._reading.inputs import FIELDS
 from .._typing import Array
 from .base_catalog import (
     Contents,
@@ -110,11 +111,7 @@ def digest(cat: treecorr.Catalog) -> bytes:
     sample = sample_of(cat)
     found = hashlib.sha256(repr((sample.patch, cat.npatch, cat.coords)).encode())
     arrays = [
-        cat.x,
-        cat.y,
-        cat.z,
-        cat.w,
-        cat.wpos,
+        *(getattr(cat, name) for name in ("x", "y", "z", "w", "wpos", *FIELDS)),
         sample.noisy,
         sample.chance,
         sample.design.joint_with_itself().factor,

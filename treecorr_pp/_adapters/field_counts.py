@@ -4,7 +4,7 @@ One that has no terms is TreeCorr's own in every way.
 """
 
 from dataclasses import asdict, dataclass, replace
-from typing import Self
+from typing import Self, TypeVar
 
 import numpy as np
 import treecorr
@@ -22,6 +22,8 @@ from .counted import center_stray_means
 from .field_results import PatchResults, arrays_of, set_sums
 from .jobs import count_terms, engine_for
 from .review import review
+
+F = TypeVar("F", bound="FieldCounts")
 
 #: Of the record that files and pickles hold.
 VERSION = 1
@@ -232,6 +234,5 @@ def describe_field(corr: FieldCounts) -> Record:
     return corr._describe()
 
 
-def restore_field(corr: FieldCounts, saved: Record) -> None:
-    """Fill a correlation that has the same bins."""
-    corr._restore(saved)
+def restore_field(cls: type[F], saved: Record) -> F:
+    return cls(**records.settings_in(saved))._restore(saved)

@@ -119,6 +119,16 @@ class LabelReader:
             self._warn_of_marks(found, labeled)
         return np.where(labeled, truth, np.nan)
 
+    def z_spec(self, truth: Array) -> Array:
+        """The redshifts of the labeled objects. Those that are not targets may lack one."""
+        name, labeled = "truth" if self.z_range else "z_spec", ~np.isnan(truth)
+        found = self.inputs.read(name, self.rows, ~labeled)
+        column = found.column.without(found.from_missing).numeric(~labeled)
+        z = column.numbers()
+        is_redshift = (z > _REDSHIFTS[0]) & (z < _REDSHIFTS[1])
+        self.refuse((truth == 1) & ~is_redshift, name, column, "Every labeled target needs its redshift.")
+        return np.where(labeled & is_redshift, z, np.nan)
+
     def _unlabeling(self, reference: str, values: Array) -> str:
         """The argument that takes the label from the rows in which `reference` has one of these `values`."""
         options, name = self.inputs.options, self._called("truth")

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from .._core.cut_designs import CutStratified
+from .._core.hashing import row_hashes
 from .._reading.inputs import Inputs
-from .._reading.opening import Source
 from .._reading.standard import sky_unit
 from .._typing import Array, Record
 from .base_catalog import (
@@ -15,6 +15,7 @@ from .base_catalog import (
     ExtendedCatalog,
     contents_of,
     design_of,
+    input_rows,
     opened,
     standard_columns,
 )
@@ -23,7 +24,18 @@ from .sources import RADIANS, InMemory, UserInput
 
 _POSITIONS = ("x", "y", "z", "ra", "dec", "r")
 #: The columns that a spectrum needs to stand as an object, if the catalog has them.
-_NEEDED = (*_POSITIONS, "w", "patch", "truth", "labeled", "strata", "label_prob", "label_bits", "id")
+_NEEDED = (
+    *_POSITIONS,
+    "w",
+    "patch",
+    "truth",
+    "labeled",
+    "strata",
+    "label_prob",
+    "label_bits",
+    "id",
+    "z_spec",
+)
 _ADVICE = {"w": " If w only corrects the selection for systematics, pass it as noisy_w instead."}
 _CARRIED = ("x_units", "y_units", "_z_range", "parent_size", "nrealizations", "noffset")
 #: TreeCorr's arguments that apply to the joined catalog.
@@ -68,7 +80,7 @@ def _spectra_as_catalog(inputs: Inputs, rows: Array) -> Inputs:
         "noisy": np.full(table.nrows, -1.0 if "_z_range" in given else 0.0),
         "flag": 1 * ~np.isin(np.arange(table.nrows), rows),
     }
-    return Inputs(Source(given["truth_file"]), arrays, options)
+    return Inputs(inputs.joined.source, arrays, options)
 
 
 def _unchecked(inputs: Inputs, config: Record | None, arguments: Record) -> ExtendedCatalog:
@@ -87,6 +99,14 @@ def _stacked(first: dict[str, Array], second: dict[str, Array], rows: Array) -> 
     return stacked
 
 
+def _named_by_spectra(extra: dict[str, Array], spectra: Array) -> dict[str, Array]:
+    """Columns with IDs: any that the user gave, or else from the row of each object's spectrum, which is −1 for none.
+
+    One bin has an object at its own position, and another at that of its spectrum. The IDs say that it is the same.
+    """
+    return {"id": np.where(spectra < 0, np.uint64(0), row_hashes(spectra.astype(np.uint64)))} | extra
+
+
 def with_missed_objects(source: UserInput) -> tuple[Contents, Record]:
     """The contents of the catalog with its unmatched spectra added, and TreeCorr's arguments for it."""
     inputs, settings = source.inputs, (source.config or {}) | source.arguments
@@ -98,6 +118,7 @@ def with_missed_objects(source: UserInput) -> tuple[Contents, Record]:
     )
     cut = _unchecked(inputs, config, {k: v for k, v in source.arguments.items() if k not in _FOR_THE_WHOLE})
     columns, extra, design = standard_columns(cut), contents_of(cut).columns, design_of(cut)
+    extra = _named_by_spectra(extra, inputs.joined.spectrum_of(input_rows(cut)[0]))
     numbers = {"patch": cut.patch} if inputs.has("patch") else {}
     columns |= numbers
     if len(inputs.joined.unmatched):
@@ -106,9 +127,10 @@ def with_missed_objects(source: UserInput) -> tuple[Contents, Record]:
         missed = _unchecked(
             spectra, None, {key: spectra.options[key] for key in positions if key in spectra.options}
         )
-        rows, found = ~np.isnan(contents_of(missed).columns["truth"]), standard_columns(missed)
+        theirs = _named_by_spectra(contents_of(missed).columns, input_rows(missed)[0])
+        rows, found = ~np.isnan(theirs["truth"]), standard_columns(missed)
         found |= {"patch": missed.patch} if numbers else {}
-        columns, extra = _stacked(columns, found, rows), _stacked(extra, contents_of(missed).columns, rows)
+        columns, extra = _stacked(columns, found, rows), _stacked(extra, theirs, rows)
     if isinstance(design, CutStratified):  # Its labels are to be counted anew, over all the rows.
         design = replace(design, labels_in=Counter())
     note = (

@@ -48,15 +48,15 @@ def describe_terms(terms: Terms) -> Record:
     }
 
 
-def _table(rows: Array | None, dtype: np.dtype[np.void]) -> Array:
+def table_of(rows: Array | None, dtype: np.dtype[np.void]) -> Array:
     if rows is None or not len(rows):
         return np.zeros(0, dtype)
     return rows if rows.dtype == dtype else unstructured_to_structured(rows, dtype)
 
 
 def restore_terms(saved: Record) -> Terms:
-    first, second = (Side(side["kind"], _table(side["pieces"], PIECE)) for side in saved["sides"])
-    groups, links = _table(saved["groups"], GROUP), _table(saved.get("links"), LINK)
+    first, second = (Side(side["kind"], table_of(side["pieces"], PIECE)) for side in saved["sides"])
+    groups, links = table_of(saved["groups"], GROUP), table_of(saved.get("links"), LINK)
     terms = Terms(
         normalization=saved["normalization"],
         sides=(first, second),
@@ -66,7 +66,7 @@ def restore_terms(saved: Record) -> Terms:
         counts=saved["counts"],
         totals=saved["totals"],
         influences=Influences(groups, saved["influence"], saved["pair_variance"], links),
-        common=_table(saved.get("common"), COMMON),
+        common=table_of(saved.get("common"), COMMON),
         notes=saved["notes"],
         given=restore_terms(saved["given"]) if saved.get("given") else None,
     )

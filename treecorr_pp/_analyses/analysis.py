@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from typing import cast
 
 import numpy as np
 import treecorr
@@ -11,11 +12,13 @@ from .._adapters import alarms, checks
 from .._adapters.base_catalog import ExtendedCatalog
 from .._adapters.correlation import PPNNCorrelation, show_progress
 from .._adapters.counted import adopted, terms_of
+from .._adapters.field_counts import F, FieldCounts, count_field
 from .._adapters.jobs import patches_of
-from .._adapters.stored import write_with_terms
 from .._core.resampling import BEST_WEIGHTS, check_scheme
+from .._core.terms import Relation
+from .._counting.loop import relate
 from .._counting.parallel import on_root
-from .._io.atomic import check_writable
+from .._counting.patch import Job
 from .._typing import Array, Config
 from . import cache
 from .arranging import Randoms, arrange
@@ -32,7 +35,9 @@ class Analysis:
         Those of the measurement, with their defaults.
     config : dict
         For each correlation.
-    cats, randoms, rr_randoms : list of catalogs
+    cats, sources : list of catalogs
+    footprints : list
+        That of each of `cats`, or None.
     symmetric : bool
         Whether a pair has the same separation both ways.
     """
@@ -44,6 +49,7 @@ class Analysis:
         config: Config | None,
         keywords: Config,
         cls: type[PPNNCorrelation] = PPNNCorrelation,
+        sources: Sequence[treecorr.Catalog] = (),
     ) -> None:
         self.cls = cls
         self.options, self.config = resolve(config, keywords, cls.own_keys)
@@ -60,9 +66,9 @@ class Analysis:
             self.options["comm"], lambda: int(np.random.default_rng(self.options["rng"]).integers(2**63))
         )
         rng, self.rng = np.random.default_rng(seed).spawn(2)
-        arranged = arrange(cats, randoms, self.options, rng)
-        self.cats, self.randoms, self.rr_randoms = arranged.data, arranged.randoms, arranged.rr_randoms
-        self.footprint = arranged.footprint
+        self._arranged = arranged = arrange(cats, randoms, sources, self.options, rng)
+        self.cats, self.sources, self.footprints = arranged.data, arranged.sources, arranged.footprints
+        self.shares_randoms = all(each is arranged.randoms[0] for each in arranged.randoms)
 
         is_patched = _bridge.known_npatch(self.cats[0]) != 1
         self.var_method = str(self.config.get("var_method") or ("jackknife" if is_patched else "shot"))
@@ -79,44 +85,65 @@ class Analysis:
             and self.options["rr"] is None
         ):
             self.options["patch_method"] = "local"  # Its errors are right only so.
-        if self.options["rr"] is not None and len(self.randoms) == 1:
-            on_root(self.options["comm"], lambda: check_given_rr(self.options["rr"], self.randoms[0], blank))
+        if self.options["rr"] is not None and self.shares_randoms:
+            on_root(
+                self.options["comm"], lambda: check_given_rr(self.options["rr"], arranged.randoms[0], blank)
+            )
         #: Each count with its catalogs, which keeps their ids from being reused.
         self._made: dict[tuple[object, ...], tuple[PPNNCorrelation, Sequence[ExtendedCatalog]]] = {}
+        self._fields: dict[tuple[int, ...], FieldCounts] = {}
 
     def patches(self, cat: ExtendedCatalog) -> list[treecorr.Catalog]:
         return patches_of(cat, self.options["low_mem"], self.options["comm"]).cats
 
+    def randoms_of(self, cat: ExtendedCatalog, for_rr: bool = False) -> ExtendedCatalog:
+        place = [each is cat for each in self.cats].index(True)
+        return (self._arranged.rr_randoms if for_rr else self._arranged.randoms)[place]
+
+    def _progress(self, name: str) -> Config:
+        hidden = None if self.options["progress"] is None else not self.options["progress"]
+        return {"desc": name, "delay": 2, "disable": hidden}
+
+    def _job(self, cats: Sequence[ExtendedCatalog]) -> Job:
+        low_mem, comm = self.options["low_mem"], self.options["comm"]
+        return Job([patches_of(cat, low_mem, comm) for cat in cats], comm, low_mem)
+
     def _count(
         self, name: str, cats: Sequence[ExtendedCatalog], means: bool, changes: Config
     ) -> PPNNCorrelation:
-        options, comm = self.options, self.options["comm"]
-        corr = self.cls({**self.config, **changes}, rng=self.rng)
-        hidden = None if options["progress"] is None else not options["progress"]
-        show_progress(corr, {"desc": name, "delay": 2, "disable": hidden})
+        options, corr = self.options, self.cls({**self.config, **changes}, rng=self.rng)
+        show_progress(corr, self._progress(name))
 
-        def process() -> PPNNCorrelation:
-            second = cats[1] if len(cats) > 1 else None
+        def process() -> None:
             corr.process(
                 cats[0],
-                second,
-                comm=comm,
+                cats[1] if len(cats) > 1 else None,
+                comm=options["comm"],
                 low_mem=options["low_mem"],
                 patch_method=options["patch_method"],
                 corr_only=not means,
             )
-            return corr
 
-        if options["cache_dir"] is None:
-            return process()
-        path = cache.path_of(f"{name}-means" if means else name, corr, cats, options)
-        stored = on_root(comm, lambda: cache.load(path, corr))
-        if stored is not None:
-            return stored
-        on_root(comm, lambda: check_writable(path))
-        process()
-        on_root(comm, lambda: write_with_terms(corr, path))
-        return corr
+        return cache.counted(f"{name}-means" if means else name, corr, process, cats, options)
+
+    def field_count(self, name: str, cls: type[F], *cats: ExtendedCatalog) -> F:
+        """The finalized sums of a shear: "DG" around lenses, "RG" around randoms, or "GG" with another."""
+        key, is_local = tuple(map(id, cats)), self.options["patch_method"] == "local"
+        if key not in self._fields:
+            corr, sides = cls(self.config, rng=self.rng), [cats[0], cats[-1]] if is_local else cats
+
+            def process() -> None:
+                count_field(corr, self._job(sides), is_local, name == "RG", self._progress(name))
+
+            self._fields[key] = cache.counted(name, corr, process, cats, self.options)
+        return cast(F, self._fields[key])
+
+    def relation(self, first: ExtendedCatalog, second: ExtendedCatalog) -> Relation | None:
+        """How the labels of two catalogs go together; None if a count between them would be refused."""
+        try:
+            return relate(self._job([first, second]))
+        except ValueError:
+            return None
 
     def count(
         self, name: str, *cats: ExtendedCatalog, means: bool = False, changes: Config | None = None
@@ -146,23 +173,23 @@ class Analysis:
         dd = (count("DD", first) if second is None else count("DD", first, second)).copy()
         checks.check_total(terms_of(dd))
         counts = {"dd": dd}
+        other = first if second is None else second
+        randoms, other_randoms = self.randoms_of(first), self.randoms_of(other)
         # With one set of randoms and no direction to a pair, RD is the DR of the second catalog.
-        is_folded = second is None or (self.symmetric and len(self.randoms) == 1)
+        is_folded = second is None or (self.symmetric and randoms is other_randoms)
         if self.options["nn_statistic"] == "compensated":
-            counts["dr"] = count("DR", first, self.randoms[-1])
+            counts["dr"] = count("DR", first, other_randoms)
             if self.var_method == "marked_bootstrap" and self.options["patch_method"] == "local":
                 # Each pair is credited to its first object, so DR and RD are needed in their own orders.
-                counts["rd"] = count("DR", self.randoms[0], first if second is None else second)
+                counts["rd"] = count("DR", randoms, other)
             elif second is not None:
-                order = (second, self.randoms[0]) if is_folded else (self.randoms[0], second)
-                counts["rd"] = count("DR", *order)
+                counts["rd"] = count("DR", second, randoms) if is_folded else count("DR", randoms, second)
         if self.options["rr"] is not None:
             counts["rr"] = adopted(self.options["rr"], PPNNCorrelation)
             checks.check_counts_match(dd, {"rr": counts["rr"]})
-        elif is_folded:
-            counts["rr"] = count("RR", self.rr_randoms[0])
         else:
-            counts["rr"] = count("RR", self.rr_randoms[0], self.rr_randoms[-1])
+            sides = [first] if is_folded else [first, other]
+            counts["rr"] = count("RR", *(self.randoms_of(cat, for_rr=True) for cat in sides))
         return counts
 
     def estimate(self, first: ExtendedCatalog, second: ExtendedCatalog | None = None) -> PPNNCorrelation:
@@ -180,7 +207,7 @@ class Analysis:
         return dd
 
     def cov(
-        self, corrs: Sequence[PPNNCorrelation], func: Callable[[list[PPNNCorrelation]], Array] | None = None
+        self, corrs: Sequence[treecorr.Corr2], func: Callable[[list[PPNNCorrelation]], Array] | None = None
     ) -> Array | None:
         """The patch covariance of several counts, or of a function of them; None without patches."""
         if self.var_method == "shot":

@@ -21,6 +21,7 @@ Randoms: TypeAlias = treecorr.Catalog | Footprint
 
 #: k-means settles long before it has seen all the randoms.
 _POINTS_PER_PATCH = 1000
+_NOTHING_TO_DRAW_FROM = "A number of randoms (nrandoms, rr_randoms) needs a Footprint to draw them from."
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,10 +29,22 @@ class Arranged:
     """The catalogs of a measurement, cut to any footprint and on the same patches."""
 
     data: list[ExtendedCatalog]
-    #: One catalog, or one for each side of a cross-correlation: for DR, and for RR.
+    #: For each of the data: its footprint, its randoms for DR, and those for RR. Several may be the same object.
+    footprints: list[Footprint | None]
     randoms: list[ExtendedCatalog]
     rr_randoms: list[ExtendedCatalog]
-    footprint: Footprint | None
+    sources: list[ExtendedCatalog]
+
+
+def randoms_by_bin(randoms: Randoms | Sequence[Randoms], nbins: int) -> list[Randoms]:
+    """One set of randoms if all the bins share it, or else one for each."""
+    if not isinstance(randoms, Sequence) or isinstance(randoms, str):
+        return [randoms]
+    if len(randoms) not in (1, nbins):
+        raise ValueError(
+            f"randoms lists {len(randoms)} catalogs, but there are {nbins} bins. Give one, or one each."
+        )
+    return [randoms[0]] if all(each is randoms[0] for each in randoms) else list(randoms)
 
 
 def _kmeans(rand: ExtendedCatalog, npatch: int, options: Options, rng: np.random.Generator) -> Array:
@@ -89,10 +102,10 @@ def _shared_centers(
     return None if numbered else found[0]
 
 
-def _checked_footprint(
+def _checked_footprints(
     cats: Sequence[treecorr.Catalog], randoms: Sequence[Randoms], options: Options
-) -> Footprint | None:
-    """The one footprint, if any, once the catalogs and randoms are known to go with the options."""
+) -> list[Footprint | None]:
+    """The footprint that goes with each set of randoms, once all are known to go with the options."""
     for cat in cats:
         if not isinstance(cat, treecorr.Catalog):
             raise TypeError(f"Expected a catalog, not {type(cat).__name__}.")
@@ -100,40 +113,72 @@ def _checked_footprint(
         if not isinstance(each, Randoms):
             raise TypeError(f"Expected a catalog or a Footprint, not {type(each).__name__}.")
     drawn_from = [each for each in randoms if isinstance(each, Footprint)]
+    if not drawn_from and options["nrandoms"]:
+        raise ValueError(_NOTHING_TO_DRAW_FROM)
+    if options["footprint"] is None and len(drawn_from) == len(randoms):
+        return list(drawn_from)
     footprints = drawn_from if options["footprint"] is None else [options["footprint"], *drawn_from]
     if any(each is not footprints[0] or not isinstance(each, Footprint) for each in footprints):
         raise ValueError("footprint must be a Footprint, and the only one.")
-    if not drawn_from and (options["nrandoms"] or np.isscalar(options["rr_randoms"])):
-        raise ValueError("A number of randoms (nrandoms, rr_randoms) needs a Footprint to draw them from.")
-    if options["rr_randoms"] is not None and len(randoms) > 1:
-        raise ValueError("rr_randoms needs one set of randoms for both catalogs.")
-    return footprints[0] if footprints else None
+    return [footprints[0] if footprints else None] * len(randoms)
+
+
+def _wanted_for_rr(randoms: Sequence[Randoms], options: Options) -> list[treecorr.Catalog | int]:
+    """For each set of randoms, a catalog for its RR or the number to draw; or none, if RR has none of its own."""
+    given = options["rr_randoms"]
+    if given is None:
+        return []
+    wanted = (
+        list(given) if isinstance(given, Sequence) else [given] * (len(randoms) if np.isscalar(given) else 1)
+    )
+    if len(wanted) != len(randoms):
+        raise ValueError(
+            f"rr_randoms needs one catalog for each set of randoms: {len(randoms)}, not {len(wanted)}."
+        )
+    if any(map(np.isscalar, wanted)) and not any(isinstance(each, Footprint) for each in randoms):
+        raise ValueError(_NOTHING_TO_DRAW_FROM)
+    return wanted
 
 
 def arrange(
-    cats: Sequence[treecorr.Catalog], randoms: Sequence[Randoms], options: Options, rng: np.random.Generator
+    cats: Sequence[treecorr.Catalog],
+    randoms: Sequence[Randoms],
+    sources: Sequence[treecorr.Catalog],
+    options: Options,
+    rng: np.random.Generator,
 ) -> Arranged:
-    footprint, comm = _checked_footprint(cats, randoms, options), options["comm"]
-    data = [as_extended(cat) for cat in cats]
+    """`randoms` are one set for all of `cats`, or one for each."""
+    footprints, comm = _checked_footprints(cats, randoms, options), options["comm"]
+    data, shapes = [as_extended(cat) for cat in cats], [as_extended(cat) for cat in sources]
     size = options["nrandoms"]
     if size is None:
         size = default_nrandoms(contents_of(data[0], load=False).source.nrows)
-    # Each set of randoms is a catalog, or the number to draw.
-    wanted = [size if isinstance(each, Footprint) else each for each in randoms]
-    if options["rr_randoms"] is not None:
-        wanted.append(options["rr_randoms"])
-    rands: list[ExtendedCatalog] = []
-    for each in wanted:
-        if isinstance(each, treecorr.Catalog):
-            rands.append(as_extended(each))
-        else:
+    # Each set of randoms is a catalog, which may serve several bins, or else the number to draw.
+    wanted = [size if isinstance(each, Footprint) else each for each in randoms] + _wanted_for_rr(
+        randoms, options
+    )
+    keys = [id(each) if isinstance(each, treecorr.Catalog) else -k for k, each in enumerate(wanted)]
+    rands: dict[int, tuple[ExtendedCatalog, Footprint | None]] = {}
+    for key, each, footprint in zip(keys, wanted, 2 * footprints):
+        if not isinstance(each, treecorr.Catalog):
             assert footprint is not None
-            rands.append(draw_randoms(footprint, each, rng))
-    if any(was_given(rand, "noisy") for rand in rands):
+            rands[key] = draw_randoms(footprint, each, rng), None
+        elif key not in rands:
+            rands[key] = as_extended(each), footprint
+    uncut = [rand for rand, _ in rands.values()]
+    if any(was_given(rand, "noisy") for rand in uncut):
         raise ValueError("The randoms have labels. Pass the data first, and the randoms second.")
 
-    centers = on_root(comm, lambda: _shared_centers([*data, *rands], rands[0], options, rng))
-    cuts = [footprint if isinstance(each, treecorr.Catalog) else None for each in wanted]
-    data = on_each(comm, lambda: [with_patches(cat, centers, footprint) for cat in data])
-    rands = on_each(comm, lambda: [with_patches(rand, centers, cut) for rand, cut in zip(rands, cuts)])
-    return Arranged(data, rands[: len(randoms)], rands[len(randoms) :] or rands, footprint)
+    centers = on_root(comm, lambda: _shared_centers([*data, *uncut, *shapes], uncut[0], options, rng))
+    times = len(data) // len(randoms)
+    data = on_each(
+        comm, lambda: [with_patches(cat, centers, cut) for cat, cut in zip(data, footprints * times)]
+    )
+    shapes = on_each(comm, lambda: [with_patches(cat, centers) for cat in shapes])
+    patched = on_each(
+        comm, lambda: {key: with_patches(rand, centers, cut) for key, (rand, cut) in rands.items()}
+    )
+    for_dr, for_rr = (
+        [patched[key] for key in part] for part in (keys[: len(randoms)], keys[-len(randoms) :])
+    )
+    return Arranged(data, footprints * times, for_dr * times, for_rr * times, shapes)

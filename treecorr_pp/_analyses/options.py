@@ -76,7 +76,7 @@ class Options(CountOptions, total=False):
     nrandoms : int, optional
         How many to draw from a footprint. The default is five for each object, and at least 50,000.
     rr_randoms : catalog or int, optional
-        Separate randoms for RR, or how many to draw for it.
+        Separate randoms for RR, or how many to draw for it. A list where each bin has its own randoms.
     rr : NNCorrelation, optional
         An RR that was already counted, on the same bins and patches.
     cache_dir : path, optional
@@ -97,7 +97,7 @@ class Options(CountOptions, total=False):
     kmeans_alt: bool
     footprint: Footprint | None
     nrandoms: int | None
-    rr_randoms: treecorr.Catalog | int | None
+    rr_randoms: treecorr.Catalog | Sequence[treecorr.Catalog] | int | None
     rr: treecorr.NNCorrelation | None
     cache_dir: PathLike | None
     nn_statistic: Literal["compensated", "simple"]

@@ -5,22 +5,16 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
-from scipy.optimize import brentq
 
 from .. import _pickles
-from .._adapters.base_catalog import ExtendedCatalog, design_of, sample_of
 from .._adapters.catalog import PPCatalog
-from .._adapters.correlation import PPNNCorrelation
-from .._adapters.counted import noise_of
-from .._adapters.derived import selection, with_columns
-from .._core.designs import SimpleRandom, Stratified
-from .._core.hashing import MODULUS
-from .._core.label_noise import LabelNoise
+from .._adapters.counted import other_variance
 from .._typing import Array, Config, PathLike
 from . import plots
 from .analysis import Analysis
-from .arranging import Randoms
+from .arranging import Randoms, randoms_by_bin
 from .options import Options, shows_options
+from .pilot import NoiseModel, fit, one_design, stratified
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -33,13 +27,20 @@ class Plan:
     Attributes
     ----------
     theta : ndarray
+        The separations, for each catalog in turn.
     sizes : ndarray
         The numbers of spectra.
     simple, best : ndarray
-        The standard deviation of xi over (sizes, bins), for a simple random sample and for the best split.
+        The standard deviation of xi over (sizes, theta), for a simple random sample and for the best split.
     strata : list of str
     split : ndarray
         The best number of spectra over (sizes, strata).
+    other_errors : ndarray
+        The error of xi that no spectra can lower: shot noise, and with patches cosmic variance.
+    nbins : int
+        The number of catalogs.
+    units : str
+        Those of `theta`.
     """
 
     theta: Array
@@ -48,20 +49,50 @@ class Plan:
     best: Array
     strata: list[str]
     split: Array
+    other_errors: Array | None = None
+    nbins: int = 1
+    units: str = ""
 
-    def _shown(self) -> Array:
-        return np.unique(np.linspace(0, len(self.theta) - 1, 3).astype(int))
+    def _shown(self, number: int) -> Array:
+        """The first, middle and last separations of one catalog."""
+        size = len(self.theta) // self.nbins
+        return number * size + np.unique(np.linspace(0, size - 1, 3).astype(int))
+
+    def _noise_table(self, shown: Array) -> list[str]:
+        tables = {
+            "label noise: simple random": self.simple[:, shown],
+            "label noise: best split": self.best[:, shown],
+        }
+        if self.other_errors is not None:
+            tables["total error: best split"] = np.hypot(self.best, self.other_errors)[:, shown]
+        width = max(9, 27 // len(shown))
+
+        def line(start: object, blocks: Sequence[Array]) -> str:
+            return f"{start:>12} |" + " |".join(
+                "".join(f"{value:{width}.3g}" for value in block) for block in blocks
+            )
+
+        lines = [f"{'':12} |" + " |".join(f"{name:>{width * len(shown)}}" for name in tables)]
+        lines.append(line(f"theta/{self.units}" if self.units else "r", [self.theta[shown]] * len(tables)))
+        lines += [line(size, [table[k] for table in tables.values()]) for k, size in enumerate(self.sizes)]
+        if self.other_errors is not None:
+            lines.append(line("all", [np.zeros(len(shown))] * 2 + [self.other_errors[shown]]))
+        return lines
 
     def __repr__(self) -> str:
-        shown = self._shown()
-        lines = [
-            f"{'':9}{'label noise: simple random':^{11 * len(shown)}} |{'best split':^{11 * len(shown)}} |"
+        lines = ["The standard deviation of xi, with a row for each number of spectra:"]
+        for number in range(self.nbins):
+            lines += ["", f"Bin {number}"] if self.nbins > 1 else [""]
+            lines += self._noise_table(self._shown(number))
+        lines += [
+            "",
+            "The best split of the spectra:",
+            f"{'spectra':>12} |" + "".join(f"{name:>14}" for name in self.strata),
         ]
-        angles = "".join(f"{f'at {theta:.3g}':>11}" for theta in self.theta[shown])
-        lines.append(f"{'spectra':>9}{angles} |{angles} | " + "".join(f"{name:>14}" for name in self.strata))
-        for size, simple, best, split in zip(self.sizes, self.simple, self.best, self.split):
-            noise = " |".join("".join(f"{sigma:11.3g}" for sigma in row[shown]) for row in (simple, best))
-            lines.append(f"{size:9d}{noise} | " + "".join(f"{m:14d}" for m in split))
+        lines += [
+            f"{size:12d} |" + "".join(f"{m:14d}" for m in split)
+            for size, split in zip(self.sizes, self.split)
+        ]
         return "\n".join(lines)
 
     def __reduce__(self) -> tuple[object, ...]:
@@ -80,111 +111,22 @@ class Plan:
         matplotlib Axes
         """
         with plots.axes(ax, file_name) as ax:
-            for color, k in enumerate(self._shown()):
-                ax.loglog(
-                    self.sizes, self.simple[:, k], f"C{color}o-", label=f"separation {self.theta[k]:.3g}"
-                )
+            # Several catalogs show their middle separations.
+            shown = (
+                self._shown(0)
+                if self.nbins == 1
+                else [int(np.median(self._shown(k))) for k in range(self.nbins)]
+            )
+            for color, k in enumerate(shown):
+                name = (f"bin {color}, " if self.nbins > 1 else "") + f"{self.theta[k]:.3g} {self.units}"
+                ax.loglog(self.sizes, self.simple[:, k], f"C{color}o-", label=name)
                 ax.loglog(self.sizes, self.best[:, k], f"C{color}.--")
             ax.set(xlabel="number of spectra", ylabel="label noise (standard deviation)")
             plots.plain_ticks(ax.xaxis, self.sizes)
             plots.plain_ticks(ax.yaxis, self.simple[self.simple > 0])
-            ax.legend(title="simple random; dashed: best split")
+            title = "solid: simple random\ndashed: best split"
+            ax.legend(title=title, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
         return ax
-
-
-@dataclass(frozen=True)
-class _Model:
-    """Variance = Σ x·linear + pairs·(Σ x·power)², where x = n/m − 1 in each stratum."""
-
-    n: Array
-    #: Each stratum's sum of squared influences about its own mean, and the sum of those between strata.
-    linear: Array
-    between: Array
-    #: Each stratum's sum of squared residuals, and the variance from their pairs.
-    power: Array
-    pairs: Array
-
-    def variance(self, m: Array) -> Array:
-        x = self.n / m - 1
-        return x @ self.linear + self.pairs * (x @ self.power) ** 2
-
-    def simple(self, size: int) -> Array:
-        return self.variance(self.n * size / self.n.sum()) + (self.n.sum() / size - 1) * self.between
-
-    def best(self, size: int) -> Array:
-        """Neyman's allocation for the mean variance over bins, relative to a simple random sample."""
-        reference = self.simple(size)
-        weight = np.divide(1, reference, out=np.zeros(len(reference)), where=reference > 0)
-        m, least = self.n * size / self.n.sum(), np.minimum(self.n, 2)
-        for _ in range(20):
-            cost = self.linear @ weight + 2 * (self.pairs @ weight) * self.power * (
-                (self.n / m - 1) @ self.power
-            )
-            share = np.sqrt((cost / (cost.max() or 1) + 1e-12) * self.n)
-            scale = brentq(lambda s, x=share: np.clip(np.exp(s) * x, least, self.n).sum() - size, -50, 50)
-            m = np.clip(np.exp(scale) * share, least, self.n)
-        whole = np.floor(m + 1e-6).astype(int)
-        whole[np.argsort(whole - m)[: size - whole.sum()]] += 1
-        return whole
-
-
-def _stratified(cat: PPCatalog) -> PPCatalog:
-    """The pilot with its own strata, or else split by the noisy label where both sides have labels."""
-    design = design_of(cat) if isinstance(cat, PPCatalog) else None
-    if not isinstance(design, SimpleRandom | Stratified):
-        raise ValueError(
-            "The pilot must be a PPCatalog whose labels are a simple random or a stratified sample."
-        )
-    if design.is_cut:
-        raise ValueError("A plan needs the whole parent catalog, so parent_size does not apply.")
-    if design.trust_noisy:
-        raise ValueError("A pilot must have labels in every stratum, so trust_noisy does not apply.")
-    if isinstance(design, Stratified):
-        return cat
-    if min(design.selected_labels, design.labels - design.selected_labels) < 2:
-        return with_columns(
-            cat, Stratified(names={0: "all"}, feature_names=design.feature_names), strata=np.zeros(cat.ntot)
-        )
-    assert cat.noisy is not None
-    return with_columns(
-        cat,
-        Stratified(names={0: "noisy<0.5", 1: "noisy>=0.5"}, feature_names=design.feature_names),
-        strata=1.0 * (cat.noisy >= 0.5),
-    )
-
-
-def _fit(analysis: Analysis, pilot: ExtendedCatalog, design: Stratified, dd: PPNNCorrelation) -> _Model:
-    sample, (n, m), noise = sample_of(pilot), design.sizes, noise_of(dd)
-    assert sample.stratum is not None
-    a = n / m
-    power = np.bincount(sample.stratum, sample.v**2, len(n)) / a
-    if not power.any():
-        raise ValueError(
-            "No noisy label in the pilot is wrong, so there is no noise to scale. Use a larger pilot."
-        )
-    # The pilot's own pairs of residuals are in its influences twice.
-    twice = np.outer(power * (a - 1), noise.excess) / (power @ (a - 1) or 1)
-    groups = noise.groups.copy()
-    groups["unsampled"] = 1
-    linear, means = np.zeros((2, len(n), dd.xi.size))
-    for h in range(len(n)):
-        inside = groups["stratum"] == (design.identity + h) % MODULUS
-        squares = LabelNoise(
-            groups[inside], noise.links, noise.values[inside], noise.excess, noise.pairs
-        ).first_order()
-        linear[h] = np.maximum(squares.variance / a[h] - twice[h] / max(a[h] - 1, 1e-9), 0)
-        means[h] = noise.values[inside].sum(axis=0) / n[h]
-    between = n @ (means - n @ means / n.sum()) ** 2
-    # A stratum with no wrong label in the pilot is given half of one, lest it be left nearly unobserved.
-    unseen = (power == 0) * 0.5 * a * np.mean((sample.v * sample.chance)[sample.v != 0] ** 2)
-    linear, power = linear + np.outer(unseen, linear.sum(axis=0) / power.sum()), power + unseen
-    # A pilot has few pairs of residuals, so take their share in each bin from all the objects.
-    spread = analysis.count("DD", selection(pilot, sample.w * (power / n)[sample.stratum]))
-    expected = dd.getWeight()
-    pairs = np.divide(
-        spread.weight.ravel() / spread.tot / 2, expected**2, out=0 * expected, where=expected != 0
-    )
-    return _Model(n, linear, between, power, pairs)
 
 
 def _checked_sizes(sizes: Sequence[int] | None, n: Array, m: Array) -> Array:
@@ -205,8 +147,8 @@ def _checked_sizes(sizes: Sequence[int] | None, n: Array, m: Array) -> Array:
 
 @shows_options
 def plan(
-    cat: PPCatalog,
-    randoms: Randoms,
+    cat: PPCatalog | Sequence[PPCatalog],
+    randoms: Randoms | Sequence[Randoms],
     config: Config | None = None,
     *,
     sizes: Sequence[int] | None = None,
@@ -216,28 +158,34 @@ def plan(
 
     Parameters
     ----------
-    cat : PPCatalog
+    cat : PPCatalog, or a list of them
         The whole catalog, with the labels of a pilot. Its `strata` are those to split over; the default is
-        the two sides of ``noisy = 0.5``.
+        the two sides of ``noisy = 0.5``. For the bins of `redshift_bins`, one sample is planned that serves the
+        auto-correlations of all, and the default strata are the bins of photo-z and the rest.
     sizes : sequence of int, optional
         The numbers of spectra to forecast. The default doubles from the pilot's.
     randoms, config
-        As for `wtheta`.
+        As for `tomography`, but patches are optional.
 
     Returns
     -------
     Plan
     """
-    analysis = Analysis([_stratified(cat)], [randoms], config, options)
-    pilot = analysis.cats[0]
-    design = design_of(pilot)
-    assert isinstance(design, Stratified)
+    cats = list(cat) if isinstance(cat, Sequence) else [cat]
+    analysis = Analysis(stratified(cats), randoms_by_bin(randoms, len(cats)), config, options)
+    design = one_design(analysis.cats)
     chosen = _checked_sizes(sizes, *design.sizes)
-    dd = analysis.estimate(pilot)
-    model = _fit(analysis, pilot, design, dd)
+    counts = [analysis.estimate(pilot) for pilot in analysis.cats]
+    model = NoiseModel.joined([fit(analysis, pilot, dd) for pilot, dd in zip(analysis.cats, counts)])
     split = np.array([model.best(size) for size in chosen])
-    simple = np.sqrt([model.simple(size) for size in chosen])
-    best = np.sqrt([model.variance(labels) for labels in split])
     return Plan(
-        dd.meanr.ravel(), chosen, simple, best, [design.name_of(h) for h in range(len(design.keys))], split
+        theta=np.concatenate([dd.meanr.ravel() for dd in counts]),
+        sizes=chosen,
+        simple=np.sqrt([model.simple(size) for size in chosen]),
+        best=np.sqrt([model.variance(labels) for labels in split]),
+        strata=[design.name_of(h) for h in range(len(design.keys))],
+        split=split,
+        other_errors=np.sqrt(np.concatenate([other_variance(dd) for dd in counts])),
+        nbins=len(cats),
+        units=counts[0].sep_units,
     )

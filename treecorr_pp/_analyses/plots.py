@@ -1,17 +1,24 @@
 """Figures of results. Matplotlib is imported only when one is drawn."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from itertools import groupby
 from typing import TYPE_CHECKING
+
+import numpy as np
 
 from .._io.atomic import atomic
 from .._typing import Array, PathLike
-from ..diagnostics import Report
+from .spectrum import SIDES, Spectrum
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.axis import Axis
     from matplotlib.figure import Figure
+
+CORRECTED, NAIVE = "C0", "C3"
+_SYMBOLS = {"wtheta": "w", "gammat": r"\gamma_t", "xip": r"\xi_+", "xim": r"\xi_-"}
+_MOST_COLUMNS = 5
 
 
 def _new_figure(size: tuple[float, float], file_name: PathLike | None) -> "Figure":
@@ -37,33 +44,84 @@ def axes(ax: "Axes | None", file_name: PathLike | None) -> Iterator["Axes"]:
     _save(ax, file_name)
 
 
-@contextmanager
-def panels(n: int, file_name: PathLike | None) -> Iterator[Array]:
-    """The same for a grid of n by n new axes."""
-    grid = _new_figure((3.4 * n, 2.6 * n), file_name).subplots(n, n, squeeze=False)
-    yield grid
-    _save(grid[0, 0], file_name)
+def legend(ax: "Axes") -> None:
+    """Above the axes, where it hides no data."""
+    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=4, frameon=False, borderaxespad=0)
 
 
-def estimate(ax: "Axes", report: Report, log: bool) -> None:
-    """θ w(θ) for logarithmic bins, which keeps all scales and any negative values in view."""
-    theta, angular = report.theta, bool(report.units)
-    scale = theta if log else 1
+def title_of(spectrum: Spectrum) -> str:
+    return " x ".join(f"{side} {number}" for side, number in zip(SIDES[spectrum.kind], spectrum.pair))
+
+
+def spectrum(ax: "Axes", shown: Spectrum) -> None:
+    """θ times the estimate for logarithmic bins, which keeps all scales and any negative values in view."""
+    theta, units, is_log = shown.theta, shown.corr.sep_units, shown.corr.bin_type == "Log"
+    scale = theta if is_log else 1
     ax.axhline(0, color="0.8", linewidth=0.8)
-    if report.labels:
-        ax.plot(theta, scale * report.naive, "s--", color="C3", markersize=4, label="naive")
-    name = "PP-LS" if report.labels else "estimate"
-    ax.errorbar(theta, scale * report.xi, scale * report.sigma, fmt="o", markersize=4, capsize=2, label=name)
-    x, y = (r"\theta", r"w(\theta)") if angular else ("r", r"\xi(r)")
-    unit = f" [{report.units}]" if angular else ""
-    ax.set(
-        xscale="log" if log else "linear",
-        xlabel=f"${x}${unit}",
-        ylabel=rf"${x}\,{y}${unit}" if log else f"${y}$",
+    if shown.is_corrected:
+        step = 0.08 * shown.corr.bin_size  # aside, so that both error bars show
+        beside = theta * np.exp(step) if is_log else theta + step
+        ax.errorbar(
+            beside,
+            scale * shown.naive,
+            scale * shown.naive_sigma,
+            fmt="s",
+            color=NAIVE,
+            mfc="white",
+            label="naive",
+            markersize=4,
+            capsize=2,
+        )
+    name, color = ("corrected", CORRECTED) if shown.is_corrected else ("estimate", "0.2")
+    ax.errorbar(
+        theta,
+        scale * shown.xi,
+        scale * shown.sigma,
+        fmt="o",
+        color=color,
+        label=name,
+        markersize=4,
+        capsize=2,
     )
-    if log:
+    symbol = r"\xi" if shown.kind == "wtheta" and not units else _SYMBOLS[shown.kind]
+    x, unit = (r"\theta", f" [{units}]") if units else ("r", "")
+    ax.set(
+        xscale="log" if is_log else "linear",
+        xlabel=f"${x}${unit}",
+        ylabel=rf"${x}\,{symbol}({x})${unit}" if is_log else f"${symbol}({x})$",
+    )
+    if is_log:
         plain_ticks(ax.xaxis, theta)
-    ax.legend()
+
+
+def _places(shown: Sequence[Spectrum]) -> list[tuple[int, int]]:
+    """The row and column of each panel: a triangle for all the pairs of one kind, or else rows for each kind."""
+    pairs, n = [each.pair for each in shown], 1 + max(max(each.pair) for each in shown)
+    if {each.kind for each in shown} == {"wtheta"} and len(pairs) == n * (n + 1) // 2:
+        return [(j, i) for i, j in pairs]
+    sizes = [len(list(group)) for _, group in groupby(shown, lambda each: each.kind)]
+    columns = int(np.ceil(max(sizes) / np.ceil(max(sizes) / _MOST_COLUMNS)))
+    places: list[tuple[int, int]] = []
+    for size in sizes:
+        row = places[-1][0] + 1 if places else 0
+        places += [(row + k // columns, k % columns) for k in range(size)]
+    return places
+
+
+def spectra(shown: Sequence[Spectrum], file_name: PathLike | None) -> Array:
+    """A new figure with a panel for each, and one legend above them all."""
+    places = _places(shown)
+    nrows, ncolumns = np.max(places, axis=0) + 1
+    figure = _new_figure((3.4 * ncolumns, 0.3 + 2.6 * nrows), file_name)
+    grid = figure.subplots(nrows, ncolumns, squeeze=False)
+    for place, ax in np.ndenumerate(grid):
+        ax.set_visible(place in places)
+    for place, each in zip(places, shown):
+        spectrum(grid[place], each)
+        grid[place].set_title(title_of(each))
+    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False)
+    _save(grid[0, 0], file_name)
+    return grid
 
 
 def plain_ticks(axis: "Axis", values: Array) -> None:

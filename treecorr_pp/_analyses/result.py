@@ -16,8 +16,11 @@ from .._typing import Array, PathLike, Record
 from ..bitweights import PIPNNCorrelation
 from ..continuous import BasisEstimate
 from ..diagnostics import LabelSummary, report
-from . import curves, plots
-from .sacc_export import Tracers, export
+from . import curves, distribution, plots
+from .distribution import RedshiftDistribution
+from .exporting import Export, Tracers, named_tracers
+from .sacc_export import to_sacc
+from .spectrum import Spectrum
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -36,6 +39,8 @@ class Result:
     naive : ndarray
         The estimate from the noisy labels alone.
     report : diagnostics.Report
+    distributions : list of RedshiftDistribution or None
+        For each catalog that has redshifts, the n(z) and number of its targets.
     curve : continuous.BasisEstimate or None
         The estimate on a `basis`, if one was given.
     dd, dr, rr : PPNNCorrelation
@@ -44,6 +49,7 @@ class Result:
 
     #: The numbers of the two catalogs. Release 0.1 did not keep them.
     _pair: tuple[int, int] | None = None
+    distributions: Sequence[RedshiftDistribution | None] = ()
 
     def __init__(
         self,
@@ -102,7 +108,8 @@ class Result:
         with plots.axes(ax, file_name) as ax:
             if self.curve is not None:
                 self.curve.plot(ax, power=1 if is_log else 0, color="C2", label="on the basis")
-            plots.estimate(ax, self.report, log=is_log)
+            plots.spectrum(ax, spectrum_of(self))
+            plots.legend(ax)
         return ax
 
     def _columns(self) -> dict[str, Array]:
@@ -146,7 +153,7 @@ class Result:
         return from_notes(dd, payload["notes"], cls)
 
     def to_sacc(self, file_name: PathLike | None = None, *, tracers: Tracers | None = None) -> "Sacc":
-        """Export as ``galaxy_density_xi``.
+        """Export as ``galaxy_density_xi``, with the targets' n(z) if the catalogs have redshifts.
 
         Parameters
         ----------
@@ -157,9 +164,15 @@ class Result:
         -------
         sacc.Sacc
         """
-        first, second = (checksum(side.pieces["content"]) for side in terms_of(self.dd).sides)
-        pair = self._pair or (0, 0 if first == second else 1)
-        return export({pair: self.dd}, self.cov, tracers, file_name)
+        spectrum = spectrum_of(self)
+        measured = dict(zip(sorted(set(spectrum.pair)), self.distributions or [None, None]))
+        return to_sacc(Export([spectrum], self.cov, {"lens": named_tracers(measured, tracers)}), file_name)
+
+
+def spectrum_of(result: Result) -> Spectrum:
+    first, second = (checksum(side.pieces["content"]) for side in terms_of(result.dd).sides)
+    pair = result._pair or (0, 0 if first == second else 1)
+    return Spectrum("wtheta", pair, result.xi, result.sigma, result.dd)
 
 
 def notes_of(result: Result) -> Record:
@@ -170,10 +183,13 @@ def notes_of(result: Result) -> Record:
         "notes": result._remarks,
         "curve": curve,
         "pair": result._pair,
+        "distributions": distribution.describe(result.distributions),
     }
 
 
 def from_notes(dd: PPNNCorrelation, saved: Record, cls: type[Result] = Result) -> Result:
     curve = None if saved["curve"] is None else curves.restore(dd, saved["curve"])
     labels, pair = [LabelSummary(**summary) for summary in saved["labels"]], saved.get("pair")
-    return cls(dd, labels, saved["notes"], curve, pair=None if pair is None else (pair[0], pair[1]))
+    result = cls(dd, labels, saved["notes"], curve, pair=None if pair is None else (pair[0], pair[1]))
+    result.distributions = distribution.restore(saved.get("distributions") or [])
+    return result

@@ -1,35 +1,32 @@
 """Results as SACC data sets."""
 
 import gzip
-from collections.abc import Mapping, Sequence
 from pathlib import Path
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-import numpy as np
-import treecorr
-
-from .. import _bridge
-from .._adapters.counted import as_reported
 from .._extras import require
 from .._io.atomic import MemoryFile, atomic
-from .._typing import Array, PathLike
+from .._typing import PathLike
+from .._version import __version__
+from .exporting import Export, Tracer, angles
+from .spectrum import SIDES
 
 if TYPE_CHECKING:
     from sacc import Sacc
 
 _HDF5 = (".hdf5", ".hdf", ".h5")
 _OTHER_FORMATS = (".txt", ".dat", ".csv", ".json", ".yaml", ".npy", ".npz", ".parquet")
-#: Names, or names with their (z, nz).
-Tracers = Sequence[str] | Mapping[str, tuple[Array, Array]]
+_TYPES = {
+    "wtheta": "galaxy_density_xi",
+    "gammat": "galaxy_shearDensity_xi_t",
+    "xip": "galaxy_shear_xi_plus",
+    "xim": "galaxy_shear_xi_minus",
+}
+_QUANTITIES = {"lens": "galaxy_density", "source": "galaxy_shear"}
 
 
-def check_exportable(corr: treecorr.NNCorrelation) -> ModuleType:
-    """The sacc module, if it is installed and `corr` is angular."""
-    if not corr.sep_units or corr.weight.ndim != 1:
-        raise ValueError(
-            "SACC's galaxy_density_xi is a function of angle; it needs sep_units and plain bins."
-        )
+def import_sacc() -> ModuleType:
     return require("sacc", "sacc", "SACC export")
 
 
@@ -59,36 +56,45 @@ def _save(data: "Sacc", path: PathLike) -> None:
                 draft.write_bytes(gzip.compress(draft.read_bytes()))
 
 
-def export(
-    corrs: Mapping[tuple[int, int], treecorr.NNCorrelation],
-    cov: Array,
-    tracers: Tracers | None,
-    path: PathLike | None,
-) -> "Sacc":
-    """`corrs` are by the numbers of their two catalogs, which `tracers` names in order."""
-    sacc = check_exportable(next(iter(corrs.values())))
-    numbers = sorted({number for pair in corrs for number in pair})
-    names = [f"lens_{number}" for number in numbers] if tracers is None else list(tracers)
-    if isinstance(tracers, str) or not len(set(names)) == len(names) == len(numbers):
-        raise ValueError(
-            f"tracers must be {len(numbers)} different names, one for each catalog that was correlated, "
-            "or a dict of that many names to (z, nz)."
+def _add_tracer(data: "Sacc", side: str, tracer: Tracer) -> None:
+    """sacc keeps a tracer's own metadata only in some formats, so ours go with the file's."""
+    measured, facts = tracer.measured, dict[str, object](nz=tracer.origin)
+    errors = {}
+    if measured is not None:
+        facts |= {"number": measured.number, "number_error": measured.number_error}
+        if measured.area is not None:
+            facts |= {"density": measured.density, "density_error": measured.density_error}
+        if tracer.nz_is_measured:
+            facts |= {"mean_z": measured.mean, "mean_z_error": measured.mean_error}
+            errors = {"nz_error": measured.sigma}
+    if tracer.z is None:
+        data.add_tracer("Misc", tracer.name, quantity=_QUANTITIES[side])
+    else:
+        data.add_tracer(
+            "NZ", tracer.name, tracer.z, tracer.nz, extra_columns=errors, quantity=_QUANTITIES[side]
         )
-    data, name_of = sacc.Sacc(), dict(zip(numbers, names))
-    for name in names:
-        if isinstance(tracers, Mapping):
-            data.add_tracer("NZ", name, *tracers[name])
-        else:
-            data.add_tracer("Misc", name)
-    for (i, j), corr in corrs.items():
-        arcmin = np.degrees(_bridge.sep_unit(corr)) * 60
-        lows, highs = (as_reported(corr, edges) * arcmin for edges in (corr.left_edges, corr.right_edges))
-        thetas = np.clip(corr.meanr * arcmin, lows, highs)  # Slop can carry a mean past its bin.
-        for xi, theta, low, high in zip(corr.xi, thetas, lows, highs):
-            data.add_data_point(
-                "galaxy_density_xi", (name_of[i], name_of[j]), xi, theta=theta, theta_min=low, theta_max=high
-            )
-    data.add_covariance(cov)
+    data.metadata.update({f"{tracer.name}_{key}": value for key, value in facts.items()})
+
+
+def to_sacc(export: Export, path: PathLike | None) -> "Sacc":
+    data = import_sacc().Sacc()
+    data.metadata.update({"creator": f"treecorr_pp {__version__}", "npatch": export.npatch})
+    for side, tracers in export.tracers.items():
+        for tracer in tracers.values():
+            _add_tracer(data, side, tracer)
+    for spectrum in export.spectra:
+        names = tuple(export.tracers[side][k].name for side, k in zip(SIDES[spectrum.kind], spectrum.pair))
+        if spectrum.kind == "gammat":  # SACC has the source first.
+            names = names[::-1]
+        for xi, theta, low, high in zip(spectrum.xi, *angles(spectrum.corr)):
+            tags = {
+                "theta": theta,
+                "theta_min": low,
+                "theta_max": high,
+                "corrected": int(spectrum.is_corrected),
+            }
+            data.add_data_point(_TYPES[spectrum.kind], names, xi, **tags)
+    data.add_covariance(export.cov)
     if path is not None:
         _save(data, path)
     return data

@@ -1,26 +1,30 @@
-"""All the auto- and cross-correlations of several targets in one parent catalog."""
+"""The auto- and cross-correlations of several targets in one parent catalog."""
 
 from collections.abc import Mapping, Sequence
-from itertools import combinations_with_replacement
+from itertools import combinations
 from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
 import treecorr
+from numpy.typing import ArrayLike
 
-from .. import _bridge, _pickles
-from .._adapters import records
-from .._adapters.correlation import PPNNCorrelation
+from .. import _pickles
 from .._adapters.counted import noise_of, terms_of
 from .._core import label_noise
-from .._io.sections import read_sections, write_table
+from .._core.terms import Relation
+from .._io.sections import write_table
 from .._typing import Array, Config, PathLike, Record
-from . import plots
+from . import plots, tomography_files
 from .analysis import Analysis
-from .arranging import Randoms
+from .arranging import Randoms, randoms_by_bin
+from .distribution import RedshiftDistribution
+from .exporting import Curve, Export, Tracers, named_tracers, numbered_tracers
 from .options import Options, shows_options
-from .result import Result, from_notes, notes_of
-from .review import review
-from .sacc_export import Tracers, export
+from .result import Result, spectrum_of
+from .review import measure_distributions, review
+from .sacc_export import to_sacc
+from .spectrum import Pair, Pairs, chosen_pairs
+from .twopoint_export import write_twopoint
 
 if TYPE_CHECKING:
     from sacc import Sacc
@@ -30,37 +34,54 @@ FORMAT = 2
 
 
 class Tomography:
-    """The spectra of all pairs of bins. ``result[i, j]`` is the `Result` of one pair.
+    """The spectra of some pairs of bins. Print it. ``result[i, j]`` is the `Result` of one pair.
 
     Attributes
     ----------
     pairs : list of (int, int)
-        (0, 0), (0, 1), ..., (1, 1), ...: the order of the spectra in `xi` and `cov`.
+        The order of the spectra in `xi` and `cov`. For all pairs it is (0, 0), (0, 1), ..., (1, 1), ...
     theta, xi : ndarray
         All the spectra, end to end.
     cov : ndarray
         Their joint covariance.
+    distributions : list of RedshiftDistribution or None
+        That of the targets in each bin that has redshifts.
     """
 
-    def __init__(self, results: Mapping[tuple[int, int], Result], cov: Array) -> None:
+    def __init__(
+        self,
+        results: Mapping[Pair, Result],
+        cov: Array,
+        distributions: Sequence[RedshiftDistribution | None] | None = None,
+        relations: Mapping[Pair, Relation | None] | None = None,
+    ) -> None:
         self._results, self.pairs, self.cov = dict(results), list(results), cov
+        self.distributions = list(distributions or [None] * (1 + max(map(max, results))))
+        #: For the pairs of bins that were not measured; None where their labels fit no one design.
+        self._relations = dict(relations or {})
         self.theta = np.concatenate([result.theta for result in results.values()])
         self.xi = np.concatenate([result.xi for result in results.values()])
 
-    def __getitem__(self, pair: tuple[int, int]) -> Result:
+    def __getitem__(self, pair: Pair) -> Result:
+        if (min(pair), max(pair)) not in self._results:
+            raise KeyError(f"{pair} was not measured. The pairs are {self.pairs}.")
         return self._results[min(pair), max(pair)]
 
     def __repr__(self) -> str:
-        return "\n\n".join(f"Bins {i} x {j}\n{result}" for (i, j), result in self._results.items())
+        blocks = [f"Bin {k}: {each}" for k, each in enumerate(self.distributions) if each]
+        return "\n\n".join(blocks + [f"Bins {i} x {j}\n{result}" for (i, j), result in self._results.items()])
 
     def label_cov(self) -> Array:
         """The part of `cov` that is due to which objects were labeled."""
-        noise = label_noise.joined([noise_of(result.dd) for result in self._results.values()])
-        spectra = {pair: terms_of(result.dd) for pair, result in self._results.items()}
-        return noise.cov_of_spectra(label_noise.correlation_of_pairs(spectra))
+        return joint_label_cov(self, [])
 
     def __reduce__(self) -> tuple[object, ...]:
         return _pickles.reduced(self)
+
+    def __setstate__(self, state: Config) -> None:
+        """Release 0.1 kept neither distributions nor relations."""
+        Tomography.__init__(self, state["_results"], state["cov"])
+        self.__dict__.update(state)
 
     def plot(self, file_name: PathLike | None = None) -> Array:
         """Draw a panel for each pair.
@@ -74,13 +95,7 @@ class Tomography:
         -------
         ndarray of matplotlib Axes
         """
-        n = self.pairs[-1][0] + 1
-        with plots.panels(n, file_name) as grid:
-            for (i, j), ax in np.ndenumerate(grid):
-                if j <= i:
-                    self[i, j].plot(ax=ax).set_title(f"bins {j} x {i}")
-                ax.set_visible(j <= i)
-        return grid
+        return plots.spectra([spectrum_of(result) for result in self._results.values()], file_name)
 
     def write(self, file_name: PathLike, *, file_type: str | None = None, precision: int = 10) -> None:
         """Write one table of all spectra, with the covariance and every term.
@@ -90,29 +105,14 @@ class Tomography:
         file_name, file_type, precision
             As for `Result.write`.
         """
-        results, size = self._results.values(), len(self.xi) // len(self.pairs)
+        results, size = list(self._results.values()), len(self.xi) // len(self.pairs)
         bins = np.repeat(self.pairs, size, axis=0)
         columns = {"bin1": bins[:, 0], "bin2": bins[:, 1], "meanr": self.theta, "xi": self.xi}
         columns["sigma_xi"] = np.sqrt(self.cov.diagonal())
         columns["xi_naive"] = np.concatenate([result.naive for result in results])
         columns["sigma_label"] = np.concatenate([result.report.correction_error for result in results])
-        # RR and each DR serve several spectra, and are kept once.
-        places: dict[int, int] = {}
-        shared: list[Record] = []
-        spectra = []
-        for pair, result in self._results.items():
-            partners = {}
-            for name, count in _bridge.partners_of(result.dd).items():
-                terms = id(terms_of(count))
-                if terms not in places:
-                    places[terms] = len(shared)
-                    shared.append(records.describe(count))
-                partners[name] = places[terms]
-            dd = records.describe(result.dd, partners=False)
-            spectra.append({"pair": pair, "dd": dd, "notes": notes_of(result), "partners": partners})
-        payload = {"spectra": spectra, "shared": shared, "cov": self.cov}
-        params = {"pp_tomo": FORMAT, "sep_units": self[0, 0].dd.sep_units}
-        write_table(file_name, columns, params, payload, file_type=file_type, precision=precision)
+        params = {"pp_tomo": FORMAT, "sep_units": results[0].dd.sep_units}
+        write_table(file_name, columns, params, describe(self), file_type=file_type, precision=precision)
 
     @classmethod
     def from_file(cls, file_name: PathLike) -> "Tomography":
@@ -122,25 +122,12 @@ class Tomography:
         ----------
         file_name : path
         """
-        sections, payload = read_sections(file_name)
-        version = sections["main"].params.get("pp_tomo") if "main" in sections else None
-        if version is None or payload is None:
-            raise OSError(f"{file_name} is cut short, or is not a tomography file.")
-        if version not in range(1, FORMAT + 1):
-            raise OSError(f"{file_name} has format version {version}; upgrade treecorr_pp to read it.")
-
-        def restored(saved: Record) -> PPNNCorrelation:
-            return records.restore(PPNNCorrelation(**records.settings_in(saved)), saved)
-
-        shared, results = [restored(saved) for saved in payload["shared"]], {}
-        for spectrum in payload["spectra"]:
-            dd = restored(spectrum["dd"])
-            _bridge.set_partners(dd, {name: shared[k] for name, k in spectrum["partners"].items()})
-            results[tuple(spectrum["pair"])] = from_notes(dd, spectrum["notes"] | {"pair": spectrum["pair"]})
-        return cls(results, payload["cov"])
+        return cls(
+            *tomography_files.restore(tomography_files.read(file_name, "pp_tomo", FORMAT, "tomography"))
+        )
 
     def to_sacc(self, file_name: PathLike | None = None, *, tracers: Tracers | None = None) -> "Sacc":
-        """Export as ``galaxy_density_xi`` points with their covariance. The ``theta`` tags are in arcmin.
+        """Export as ``galaxy_density_xi`` points, with their covariance and the targets' n(z).
 
         Parameters
         ----------
@@ -148,52 +135,136 @@ class Tomography:
             Where to save them.
         tracers : sequence of str, or dict, optional
             The names of the bins; by default lens_0, lens_1, ... A dict of names to ``(z, nz)`` also gives
-            their redshift distributions.
+            redshift distributions, in place of `distributions`.
 
         Returns
         -------
         sacc.Sacc
         """
-        return export(
-            {pair: result.dd for pair, result in self._results.items()}, self.cov, tracers, file_name
+        lenses = named_tracers(dict(enumerate(self.distributions)), tracers)
+        return to_sacc(
+            Export(list(map(spectrum_of, self._results.values())), self.cov, {"lens": lenses}), file_name
+        )
+
+    def to_twopoint(self, file_name: PathLike, *, lens_nz: Sequence[Curve] | None = None) -> None:
+        """Write the 2pt FITS format of CosmoSIS, in which bins count from 1.
+
+        Parameters
+        ----------
+        file_name : path
+        lens_nz : sequence of (z, nz), optional
+            The redshift distribution of each bin's true targets, in place of `distributions`.
+        """
+        lenses = numbered_tracers("lens", self.distributions, lens_nz)
+        write_twopoint(
+            Export(list(map(spectrum_of, self._results.values())), self.cov, {"lens": lenses}), file_name
         )
 
 
-@shows_options
-def tomography(
+def describe(result: Tomography) -> Record:
+    """What a file holds of it."""
+    contents = tomography_files.Contents(result._results, result.cov, result.distributions, result._relations)
+    return tomography_files.describe(contents)
+
+
+def joint_label_cov(result: Tomography, others: Sequence[label_noise.LabelNoise]) -> Array:
+    """The label noise of some w(θ), and then of `others` that are measured around the same bins."""
+    relations = {}
+    for pair, relation in result._relations.items():
+        if relation is None:
+            raise ValueError(
+                f"The labels of bins {pair} are neither shared nor independent, so their joint label noise is unknown. "
+                f"Measure with pairs=[{pair}] to see why. Each spectrum has its own label_cov, and cov includes it all."
+            )
+        relations[pair] = relation
+    for i, j in result.pairs:
+        terms = terms_of(result[i, j].dd)
+        if i != j:
+            relations[i, j] = Relation(terms.residual_correlation, terms.influences.links)
+    return label_noise.cov_of_spectra(
+        {pair: noise_of(result[pair].dd) for pair in result.pairs}, others, relations
+    )
+
+
+def tomographic_analysis(
     bins: Sequence[treecorr.Catalog],
-    randoms: Randoms,
-    config: Config | None = None,
-    **options: Unpack[Options],
-) -> Tomography:
-    """Measure every auto- and cross-correlation of several catalogs, and their joint covariance.
-
-    Parameters
-    ----------
-    bins : sequence of PPCatalog
-        As from `redshift_bins`. They may have any objects and spectra in common.
-    randoms, config
-        As for `wtheta`. The bins share the randoms, so RR is counted once. Patches are required.
-
-    Returns
-    -------
-    Tomography
-    """
+    randoms: Randoms | Sequence[Randoms],
+    config: Config | None,
+    options: Config,
+    sources: Sequence[treecorr.Catalog] = (),
+) -> Analysis:
     if not isinstance(bins, Sequence) or not bins:
         raise TypeError("bins must be a list of catalogs, such as redshift_bins returns.")
-    analysis = Analysis(bins, [randoms], config, options)
+    analysis = Analysis(bins, randoms_by_bin(randoms, len(bins)), config, options, sources=sources)
     if analysis.var_method == "shot":
         raise ValueError(
             "The joint covariance of tomography comes from patches: pass npatch, and no var_method='shot'."
         )
     if not analysis.symmetric:
         raise ValueError("Tomography needs Log or Linear bins, and a separation that is the same both ways.")
+    if analysis.options["rr"] is not None and not analysis.shares_randoms:
+        raise ValueError(
+            "rr is one count, but each bin has its own randoms. Use cache_dir to keep all of theirs."
+        )
+    return analysis
+
+
+def measure_clustering(
+    analysis: Analysis, asked: Config
+) -> tuple[dict[Pair, Result], list[RedshiftDistribution | None], dict[Pair, Relation | None]]:
+    """All of a `Tomography` but its covariance. `asked` holds the "pairs", and any "nz_edges" and "area"."""
+    cats = analysis.cats
+    pairs = chosen_pairs(asked["pairs"], "pairs", len(cats))
+    distributions = measure_distributions(analysis, asked.get("nz_edges"), asked.get("area"))
     summaries, notes = review(analysis)
     results = {}
-    for i, j in combinations_with_replacement(range(len(bins)), 2):
-        sides = [i] if i == j else [i, j]
-        dd = analysis.estimate(*(analysis.cats[k] for k in sides))
-        results[i, j] = Result(dd, [summary for k in sides if (summary := summaries[k])], notes, pair=(i, j))
+    for pair in pairs:
+        sides = sorted(set(pair))
+        labels = [summary for k in sides if (summary := summaries[k])]
+        results[pair] = Result(analysis.estimate(*(cats[k] for k in sides)), labels, notes, pair=pair)
+        results[pair].distributions = [distributions[k] for k in sides]
+    unmeasured = [pair for pair in combinations(range(len(cats)), 2) if pair not in results]
+    return results, distributions, {(i, j): analysis.relation(cats[i], cats[j]) for i, j in unmeasured}
+
+
+@shows_options
+def tomography(
+    bins: Sequence[treecorr.Catalog],
+    randoms: Randoms | Sequence[Randoms],
+    config: Config | None = None,
+    *,
+    pairs: Pairs | None = None,
+    nz_edges: ArrayLike | None = None,
+    area: float | None = None,
+    **options: Unpack[Options],
+) -> Tomography:
+    """Measure the auto- and cross-correlations of several catalogs, their joint covariance, and their n(z).
+
+    Parameters
+    ----------
+    bins : sequence of PPCatalog
+        As from `redshift_bins`. They may have any objects and spectra in common.
+    randoms : Footprint or catalog, or a list with one for each bin
+        Bins that share their randoms share one RR.
+    config : dict, optional
+        Any of the other parameters below. Patches are required.
+    pairs : "all", "auto" or list of (int, int)
+        The pairs of bins to correlate. The default is "all".
+    nz_edges : array, optional
+        The cells of the targets' n(z), as for `redshift_distribution`.
+    area : float, optional
+        That of the survey in deg², for the targets' density, if there is no footprint to give it.
+
+    Returns
+    -------
+    Tomography
+    """
+    named = {"pairs": pairs, "nz_edges": nz_edges, "area": area}
+    asked = {"pairs": "all", **(config or {})} | {
+        key: value for key, value in named.items() if value is not None
+    }
+    analysis = tomographic_analysis(bins, randoms, config, options)
+    results, distributions, relations = measure_clustering(analysis, asked)
     cov = analysis.cov([result.dd for result in results.values()])
     assert cov is not None
-    return Tomography(results, cov)
+    return Tomography(results, cov, distributions, relations)

@@ -13,7 +13,7 @@ from .analysis import Analysis
 from .arranging import Randoms
 from .options import Options, shows_options
 from .result import Result
-from .review import review
+from .review import measure_distributions, review
 
 
 def _class_for(cats: Sequence[treecorr.Catalog], settings: Config) -> type[PPNNCorrelation]:
@@ -63,7 +63,10 @@ def wtheta(
     summaries, notes = review(analysis)
     labels = [summary for summary in summaries if summary]
     pair = 0, len(cats) - 1
-    if basis is None:
-        return Result(analysis.estimate(*analysis.cats), labels, notes, pair=pair)
-    dd, curve = curves.measure(analysis, basis)
-    return Result(dd, labels, notes, curve, pair=pair)
+    distributions = measure_distributions(analysis)
+    dd, curve = (
+        (analysis.estimate(*analysis.cats), None) if basis is None else curves.measure(analysis, basis)
+    )
+    result = Result(dd, labels, notes, curve, pair=pair)
+    result.distributions = distributions
+    return result

@@ -6,6 +6,7 @@ from collections.abc import Collection, Hashable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import treecorr
 import yaml
 
@@ -13,6 +14,7 @@ from .. import _bridge
 from .._adapters.arguments import suggestion
 from .._adapters.base_catalog import ExtendedCatalog
 from .._adapters.catalog import PPCatalog
+from .._adapters.tomographic_bins import by_bin
 from .._footprint import Footprint
 from .._reading.files import decode
 from .._reading.inputs import is_set
@@ -23,14 +25,14 @@ Settings = dict[str, Any]
 _FILES = {"file_name": "file_list", "rand_file_name": "rand_file_list"}
 _FILES |= {name + "2": listing + "2" for name, listing in _FILES.items()}
 _MASK = {"mask_nest": "nest", "mask_coord": "coord", "mask_nside": "nside", "mask_column": "column"}
-_PATCHES = ("npatch", "patch_centers", "kmeans_init", "kmeans_alt")
+PATCHES = ("npatch", "patch_centers", "kmeans_init", "kmeans_alt")
 #: The keys that every command takes.
 KEYS = {*_bridge.CATALOG_KEYS, *_bridge.CORRELATION_KEYS, *_FILES, *_FILES.values(), *_MASK}
 KEYS |= {"rand_" + key for key in _bridge.CATALOG_KEYS if key.endswith(("_col", "_eval", "_units", "ext"))}
 KEYS |= {"mask_file", "nrandoms", "seed"}
 #: The keys whose values are files to read.
 INPUTS = {*_FILES, *_FILES.values(), "mask_file", "truth_file", "patch_centers", "rr_file_name"}
-INPUTS |= {"parent", "angular_weights"}
+INPUTS |= {"parent", "angular_weights", "rand_files_by_bin", "source_file_name", "source_nz_file"}
 
 
 class _Loader(yaml.SafeLoader):
@@ -139,7 +141,7 @@ def whole_number(value: Any, key: str) -> int:
 
 def source(config: Settings, key: str = "file_name") -> tuple[object, Settings]:
     """The file or files at `key`, and the config for their catalog. Patches are made later, for all alike."""
-    files, options = config[key], {k: v for k, v in config.items() if k not in _PATCHES}
+    files, options = config[key], {k: v for k, v in config.items() if k not in PATCHES}
     if isinstance(files, list) and len(files) > 1:
         refuse(config, ("first_row", "last_row", "every_nth"), "{} cannot be used with a list of files.")
         patches = {"npatch", "patch_centers"} & config.keys() or is_set(config.get("patch_col"))
@@ -162,14 +164,37 @@ def footprint(config: Settings) -> Footprint | None:
     )
 
 
+def _for_randoms(config: Settings) -> Settings:
+    """The config with each key for the randoms alone, such as rand_w_col, in the place of the lenses' own."""
+    return config | {
+        k[5:]: v for k, v in config.items() if k.startswith("rand_") and k[5:] in _bridge.CATALOG_KEYS
+    }
+
+
+def randoms_for_bins(config: Settings, key: str = "rand_file_name") -> list[PPCatalog | Footprint | None]:
+    """As `randoms`, but one for each redshift bin if any key of theirs has a value for each."""
+    if "z_edges" not in config:
+        refuse(config, ["rand_files_by_bin"], "{} needs z_edges, the edges of the redshift bins.")
+        return [randoms(config, key)]
+    nbins, theirs = np.size(config["z_edges"]) - 1, _for_randoms(config)
+    owns = by_bin({name: theirs[name] for name in theirs.keys() & _bridge.CATALOG_KEYS}, max(nbins, 1))
+    if key == "rand_file_name" and "rand_files_by_bin" in config:
+        refuse(config, [key], "Give {} or rand_files_by_bin, not both.")
+        files = config["rand_files_by_bin"]
+        if not isinstance(files, list) or len(files) != nbins:
+            raise ValueError(f"rand_files_by_bin must list one file for each of the {nbins} bins.")
+        owns = [own | {key: file} for own, file in zip(owns, files)]
+    elif key not in config or not owns[0]:
+        return [randoms(config, key)]
+    shared = {name: value for name, value in theirs.items() if name.removeprefix("rand_") not in owns[0]}
+    return [randoms(shared | own, key) for own in owns]
+
+
 def randoms(config: Settings, key: str = "rand_file_name") -> PPCatalog | Footprint | None:
     """The catalog of randoms at `key`, or else the footprint, or else None."""
     if key not in config:
         return footprint(config) if key == "rand_file_name" else None
-    files, options = source(config, key)
-    options |= {
-        k[5:]: v for k, v in config.items() if k.startswith("rand_") and k[5:] in _bridge.CATALOG_KEYS
-    }
+    files, options = source(_for_randoms(config), key)
     try:
         return PPCatalog(files, options, num=int(key.endswith("2")), is_rand=True)
     except ValueError as error:

@@ -11,10 +11,12 @@ from treecorr.config import parse_bool
 from .._adapters.catalog import PPCatalog
 from .._adapters.choosing import HIDDEN, KEYWORDS
 from .._adapters.derived import with_patches
+from .._adapters.tomographic_bins import redshift_bins
 from .._analyses.analysis import Analysis
 from .._analyses.arranging import Randoms
 from .._analyses.options import DEFAULTS, Options
 from .._bridge import given_centers
+from .._footprint import Footprint
 from .._io.atomic import check_writable
 from .._typing import Communicator
 from . import config as configs
@@ -25,19 +27,24 @@ _OBJECTS = {"footprint", "rr", "rr_randoms", "comm", "rng"}
 _FIGURES = (".png", ".pdf", ".svg", ".jpg", ".eps")
 LABEL_KEYS = KEYWORDS.config_keys - set(HIDDEN) | {"label_prob"}
 KEYS = {*LABEL_KEYS, *(DEFAULTS.keys() - _OBJECTS), "normalization", "plot_file_name"}
+PHOTO_Z_KEYS = {"z_phot_col", "z_phot_eval", "z_phot_ext"}
+KEYS |= {*PHOTO_Z_KEYS, "z_edges", "rand_files_by_bin"}
 KEYS |= {"rr_file_name", "rr_nrandoms", "calibrate", "learn", "folds", "floor"}
 
 
-def arguments(config: Settings, comm: Communicator | None) -> tuple[Randoms, Options]:
-    """The randoms, and the options for `wtheta` that the config does not hold as they are."""
-    randoms = configs.randoms(config)
-    if randoms is None:
+def arguments(config: Settings, comm: Communicator | None) -> tuple[list[Randoms], Options]:
+    """One set of randoms or one for each bin, and the options that the config does not hold as they are."""
+    randoms = [each for each in configs.randoms_for_bins(config) if each is not None]
+    if not randoms:
         raise ValueError("The config needs rand_file_name or mask_file, to say where the survey looked.")
     if "rr_file_name" in config and "rr_nrandoms" in config:
         raise ValueError("Give rr_file_name or rr_nrandoms, not both.")
     options: Settings = {"comm": comm, "rng": config.get("seed")}
-    options["rr_randoms"] = config.get("rr_nrandoms", configs.randoms(config, "rr_file_name"))
-    options["footprint"] = configs.footprint(config) if "rand_file_name" in config else None
+    for_rr = configs.randoms_for_bins(config, "rr_file_name")
+    options["rr_randoms"] = config.get(
+        "rr_nrandoms", for_rr * (len(randoms) // len(for_rr)) if for_rr[0] else None
+    )
+    options["footprint"] = None if isinstance(randoms[0], Footprint) else configs.footprint(config)
     options |= {
         key: bool(parse_bool(config[key])) for key in config.keys() & {"low_mem", "progress", "kmeans_alt"}
     }
@@ -49,8 +56,16 @@ def arguments(config: Settings, comm: Communicator | None) -> tuple[Randoms, Opt
     return randoms, cast(Options, options)
 
 
+def lenses(config: Settings) -> list[PPCatalog]:
+    """The redshift bins, or the one catalog."""
+    if "z_edges" in config:
+        return redshift_bins(config["z_edges"], *configs.source(config))
+    configs.refuse(config, PHOTO_Z_KEYS, "{} needs z_edges, the edges of the redshift bins.")
+    return [configs.catalog(config)]
+
+
 def refitted(
-    cats: Sequence[treecorr.Catalog], randoms: Randoms, config: Settings, options: Options
+    cats: Sequence[treecorr.Catalog], randoms: Sequence[Randoms], config: Settings, options: Options
 ) -> list[treecorr.Catalog]:
     """The catalogs, with their noisy labels calibrated or learned if the config asks for that."""
     method, learn = config.get("calibrate", False), bool(parse_bool(config.get("learn", False)))
@@ -65,7 +80,7 @@ def refitted(
     if not learn:
         return [cat.calibrated("linear" if method is True else method, **how) for cat in cats]
     # The folds are to be the patches that the measurement will have.
-    centers = given_centers(Analysis(cats, [randoms], config, options).cats[0])
+    centers = given_centers(Analysis(cats, randoms, config, options).cats[0])
     return [with_patches(cat, centers).learned(**how) for cat in cats]
 
 

@@ -6,7 +6,7 @@ from .._analyses.planning import plan
 from .._counting.parallel import on_root
 from . import config as configs
 from . import measurement
-from .run import KEYS, MISPLACED
+from .run import FOR_ONE_SPECTRUM, KEYS, MISPLACED
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -19,19 +19,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     # The config of a run serves as it is; the files that the run writes are left alone.
     config = configs.load(args.config, args.overrides, KEYS, MISPLACED) | {"plot_file_name": args.plot}
-    allowed = {*configs.KEYS, *measurement.KEYS, "nn_file_name", "sacc_file_name"} - {
-        "file_name2",
-        "rand_file_name2",
-    }
     configs.refuse(
-        config,
-        config.keys() - allowed,
-        "plan is for one catalog with noisy_col and truth_col, so leave out {}.",
+        config, FOR_ONE_SPECTRUM, "plan is for one labeled catalog or its redshift bins, so leave out {}."
     )
     measurement.check_outputs(config, ["plot_file_name"] if args.plot else [], args.config)
     randoms, options = measurement.arguments(config, args.comm)
-    (pilot,) = measurement.refitted([configs.catalog(config)], randoms, config, options)
-    forecast = plan(pilot, randoms, config, sizes=args.sizes, **options)
+    pilots = measurement.refitted(measurement.lenses(config), randoms, config, options)
+    forecast = plan(pilots, randoms, config, sizes=args.sizes, **options)
 
     def finish() -> None:
         print(forecast)

@@ -5,11 +5,14 @@ import shutil
 from contextlib import suppress
 from pathlib import Path
 
-from .._adapters.catalog import PPCatalog, redshift_bins
+from .._adapters.catalog import PPCatalog
 from .._adapters.correlation import PPNNCorrelation
+from .._analyses.data_vector import DataVector, data_vector
+from .._analyses.exporting import check_angular
 from .._analyses.result import Result
-from .._analyses.sacc_export import check_exportable, check_name
+from .._analyses.sacc_export import check_name, import_sacc
 from .._analyses.tomography import Tomography, tomography
+from .._analyses.twopoint_export import check_twopoint_name
 from .._analyses.wtheta import wtheta
 from .._bridge import CORRELATION_KEYS
 from .._counting.parallel import on_root
@@ -19,14 +22,17 @@ from ..bitweights import PIPCatalog, PIPNNCorrelation
 from ..bitweights._catalog import KEYWORDS as PIP_KEYWORDS
 from ..continuous import Spline
 from . import config as configs
-from . import measurement
+from . import measurement, sources
 from .config import Settings
 
-_OUTPUTS = ("nn_file_name", "plot_file_name", "sacc_file_name", "basis_file_name")
-_REDSHIFTS = {f"{name}_{form}" for name in ("z_phot", "z_spec") for form in ("col", "eval", "ext")}
+OUTPUTS = ("nn_file_name", "plot_file_name", "sacc_file_name", "twopoint_file_name", "basis_file_name")
+#: The keys that need several bins, or sources.
+_FOR_BINS = {"pairs", "nz_edges", "area", "twopoint_file_name"}
 _BASIS = {"basis", "basis_size", "basis_order", "basis_file_name"}
 _BITS = {*PIP_KEYWORDS.config_keys, *PIPNNCorrelation.own_keys} - measurement.KEYS
-KEYS = {*measurement.KEYS, *_OUTPUTS, *_REDSHIFTS, *_BASIS, *_BITS, "z_edges"}
+KEYS = {*measurement.KEYS, *OUTPUTS, *_FOR_BINS, *sources.KEYS, *_BASIS, *_BITS}
+#: The keys that go with neither several bins nor a plan.
+FOR_ONE_SPECTRUM = {*_BASIS, *_BITS, "file_name2", "rand_file_name2"}
 MISPLACED = {
     key: f"{key} is a key of `label`. To measure, give the classifier's score as noisy_col, with truth_col."
     for key in ("score_col", "score_eval", "campaign_file_name", "method")
@@ -47,14 +53,23 @@ def _basis(config: Settings) -> Spline | None:
     return Spline(bins.min_sep, bins.max_sep, size, order=order, log=bins.bin_type == "Log")
 
 
-def _measure(config: Settings, comm: Communicator | None) -> Result | Tomography:
+def _measure_bins(
+    config: Settings, shapes: list[PPCatalog], comm: Communicator | None
+) -> Tomography | DataVector:
+    configs.refuse(
+        config, FOR_ONE_SPECTRUM, "{} does not go with z_edges or source_file_name, so leave it out."
+    )
     randoms, options = measurement.arguments(config, comm)
-    if "z_edges" in config:
-        unused = {"file_name2", "rand_file_name2", *_BASIS, *_BITS}
-        configs.refuse(config, unused, "z_edges cuts all bins from one catalog, so leave out {}.")
-        bins = redshift_bins(config["z_edges"], *configs.source(config))
-        return tomography(measurement.refitted(bins, randoms, config, options), randoms, config, **options)
-    configs.refuse(config, _REDSHIFTS, "{} needs z_edges, the edges of the redshift bins.")
+    bins = measurement.refitted(measurement.lenses(config), randoms, config, options)
+    if shapes:
+        return data_vector(bins, shapes, randoms, config, **options)
+    return tomography(bins, randoms, config, **options)
+
+
+def _measure(config: Settings, comm: Communicator | None) -> Result:
+    for_bins = {*_FOR_BINS, *measurement.PHOTO_Z_KEYS}
+    configs.refuse(config, for_bins, "{} needs z_edges, the edges of the redshift bins.")
+    (randoms,), options = measurement.arguments(config, comm)
     has_bits = bool(config.keys() & PIP_KEYWORDS.config_keys & _BITS)
     if has_bits:
         labels = measurement.LABEL_KEYS - PIP_KEYWORDS.config_keys
@@ -63,19 +78,23 @@ def _measure(config: Settings, comm: Communicator | None) -> Result | Tomography
         )
     keys = [key for key in ("file_name", "file_name2") if key in config]
     cats = [configs.catalog(config, key, PIPCatalog if has_bits else PPCatalog) for key in keys]
-    cat, *others = measurement.refitted(cats, randoms, config, options)
+    cat, *others = measurement.refitted(cats, [randoms], config, options)
     cat2, randoms2 = others[0] if others else None, configs.randoms(config, "rand_file_name2")
     return wtheta(cat, randoms, config, cat2=cat2, randoms2=randoms2, basis=_basis(config), **options)
 
 
-def _write_output(result: Result | Tomography, key: str, config: Settings) -> None:
-    path = config[key]
+def _write_output(
+    result: Result | Tomography | DataVector, key: str, path: str, for_export: Settings
+) -> None:
     if key == "nn_file_name":
         result.write(path)
     elif key == "plot_file_name":
         result.plot(path)
     elif key == "sacc_file_name":
-        result.to_sacc(path)
+        result.to_sacc(path, **for_export)
+    elif key == "twopoint_file_name":
+        assert not isinstance(result, Result)
+        result.to_twopoint(path, **for_export)
     else:
         assert isinstance(result, Result) and result.curve is not None
         write_table(path, result.curve.table())
@@ -84,7 +103,7 @@ def _write_output(result: Result | Tomography, key: str, config: Settings) -> No
 
 def _remove_counts(folder: Path) -> None:
     """Delete what was kept to resume a run. Anything else in the folder is not ours to delete."""
-    for path in folder.glob("[DR][DR]-*.fits"):
+    for path in folder.glob("[DRG][DRG]-*.fits"):
         path.unlink()
     for path in folder.glob(".partial-*"):
         shutil.rmtree(path)
@@ -94,13 +113,17 @@ def _remove_counts(folder: Path) -> None:
 
 def run(args: argparse.Namespace) -> None:
     config = configs.load(args.config, args.overrides, KEYS, MISPLACED)
-    measurement.check_outputs(config, _OUTPUTS, args.config)
+    measurement.check_outputs(config, OUTPUTS, args.config)
     bins = PIPNNCorrelation(
         {key: value for key, value in config.items() if key in {*CORRELATION_KEYS, "nmu", "npi", "pi_max"}}
     )
     if "sacc_file_name" in config:
-        check_exportable(bins)
+        check_angular(bins)
+        import_sacc()
         check_name(config["sacc_file_name"])
+    if "twopoint_file_name" in config:
+        check_angular(bins)
+        check_twopoint_name(config["twopoint_file_name"])
     if "plot_file_name" in config and bins.weight.ndim != 1:
         raise ValueError("Only one-dimensional bins can be plotted; leave out plot_file_name.")
     for key in config.keys() & {"nn_file_name", "basis_file_name"}:
@@ -108,13 +131,16 @@ def run(args: argparse.Namespace) -> None:
     resume = None
     if "nn_file_name" in config and "cache_dir" not in config:
         resume = config["cache_dir"] = config["nn_file_name"] + ".counts"
-    result = _measure(config, args.comm)
+    shapes = sources.catalogs(config)
+    for_export = {"source_nz": sources.curves(config, len(shapes))} if shapes else {}
+    has_bins = shapes or "z_edges" in config
+    result = _measure_bins(config, shapes, args.comm) if has_bins else _measure(config, args.comm)
 
     def finish() -> None:
         print(result, flush=True)
-        for key in _OUTPUTS:
+        for key in OUTPUTS:
             if key in config:
-                _write_output(result, key, config)
+                _write_output(result, key, config[key], for_export)
         if resume:
             _remove_counts(Path(resume))
 

@@ -91,6 +91,8 @@ class LabelDesign(Design):
     labels: int = 0
     #: Whether the noisy label is taken as true where the design gives no labels.
     trust_noisy: bool = False
+    #: Whether the column "z_spec" holds the redshifts of the labeled objects.
+    has_redshifts: bool = False
 
     def counted(self, sample: Sample, columns: Columns) -> Self:
         sample = replace(sample, truth=columns["truth"])
@@ -133,6 +135,7 @@ class LabelDesign(Design):
             reweighting=reweighting,
             features=columns.get("features"),
             truth=columns["truth"],
+            z_spec=columns.get("z_spec"),
         )
 
     def joint_if_shared(self, other: Self, overlap: Overlap) -> Joint | None:

@@ -16,7 +16,7 @@ import numpy as np
 
 from .._typing import Array
 from . import combiner
-from .terms import IN_STRATA, WEIGHT, Side, Terms, distinct
+from .terms import IN_STRATA, WEIGHT, Relation, Side, Terms, distinct
 
 #: How many observed pairs of residuals the prediction of their variance is worth.
 _PRIOR_PAIRS = 5
@@ -267,17 +267,28 @@ def joined(parts: Sequence[LabelNoise]) -> LabelNoise:
     )
 
 
-def correlation_of_pairs(spectra: Mapping[tuple[int, int], Terms]) -> Array:
-    """How the noise from pairs of residuals goes together between the spectra of all pairs of some catalogs.
+def cov_of_spectra(
+    pair_counts: Mapping[tuple[int, int], LabelNoise],
+    others: Sequence[LabelNoise],
+    relations: Mapping[tuple[int, int], Relation],
+) -> Array:
+    """The joint covariance of the spectra of some pairs of catalogs, and then of `others` that have labels on one side.
 
-    With ρ the correlation of two catalogs' label errors, spectra (a, b) and (c, d) covary as ρ_ac ρ_bd + ρ_ad ρ_bc.
+    With ρ the correlation of two catalogs' label errors, the noise from pairs of residuals in spectra (a, b) and (c, d)
+    covaries as ρ_ac ρ_bd + ρ_ad ρ_bc.
     """
-    rho = np.eye(1 + max(map(max, spectra)))
-    for (a, b), terms in spectra.items():
-        if a != b:
-            rho[a, b] = rho[b, a] = terms.residual_correlation
-    cov = np.array([[rho[a, c] * rho[b, d] + rho[a, d] * rho[b, c] for c, d in spectra] for a, b in spectra])
-    return cov / np.sqrt(np.outer(cov.diagonal(), cov.diagonal()))
+    from scipy.linalg import block_diag
+
+    rho = np.eye(1 + max(map(max, [*pair_counts, *relations])))
+    for (a, b), relation in relations.items():
+        rho[a, b] = rho[b, a] = relation.correlation
+    cov = np.array(
+        [[rho[a, c] * rho[b, d] + rho[a, d] * rho[b, c] for c, d in pair_counts] for a, b in pair_counts]
+    )
+    correlation = block_diag(cov / np.sqrt(np.outer(cov.diagonal(), cov.diagonal())), np.eye(len(others)))
+    noise = joined([*pair_counts.values(), *others])
+    links = distinct(np.concatenate([noise.links, *(relation.links for relation in relations.values())]))
+    return replace(noise, links=links).cov_of_spectra(correlation)
 
 
 def of_xi(counts: Mapping[str, Terms], rr: Array) -> LabelNoise:

@@ -42,6 +42,8 @@ class Sample:
     features: Array | None = None
     #: Y: 0 or 1 on the labeled objects, and NaN elsewhere. None if the catalog has no labels.
     truth: Array | None = None
+    #: The redshifts of the labeled objects, if they were given.
+    z_spec: Array | None = None
     #: Each object's chance of a label, π. None if the combiner scales the residuals instead.
     chance: Array | None = None
     #: What a design may need for the chance of two labels: each object's stratum, from 0, or its bits.

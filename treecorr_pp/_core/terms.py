@@ -74,6 +74,21 @@ class Side:
         """A checksum of positions, weights and labels, whatever the patches; None if uncorrected."""
         return None if self.kind == PLAIN else checksum(self.pieces["content"])
 
+    def correlation_with(self, other: "Side", common: Array) -> float:
+        """How the label errors of two sides go together on the objects that both have: from −1 to 1."""
+        variances = self.pieces["q1"].sum() * other.pieces["q1"].sum()
+        if self.correction == other.correction or not variances:
+            return float(self.correction == other.correction)
+        return float(np.clip(common["q"].sum() / np.sqrt(variances), -1, 1))
+
+
+@dataclass(frozen=True, eq=False)
+class Relation:
+    """What the joint label noise needs to know of two catalogs: `Side.correlation_with`, and their rows of `LINK`."""
+
+    correlation: float
+    links: Array
+
 
 @dataclass(frozen=True, eq=False)
 class Influences:
@@ -176,12 +191,7 @@ class Terms:
 
     @property
     def residual_correlation(self) -> float:
-        """How the label errors of the two sides go together on the objects that both have: from −1 to 1."""
-        first, second = self.sides
-        variances = first.pieces["q1"].sum() * second.pieces["q1"].sum()
-        if first.correction == second.correction or not variances:
-            return float(first.correction == second.correction)
-        return float(np.clip(self.common["q"].sum() / np.sqrt(variances), -1, 1))
+        return self.sides[0].correlation_with(self.sides[1], self.common)
 
     @cached_property
     def shared(self) -> bool:

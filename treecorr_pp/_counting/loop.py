@@ -7,7 +7,16 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from .._core.designs import PLAIN
-from .._core.terms import IN_STRATA, Influences, Side, Terms, check_one_kind, check_same_patches, summed
+from .._core.terms import (
+    IN_STRATA,
+    Influences,
+    Relation,
+    Side,
+    Terms,
+    check_one_kind,
+    check_same_patches,
+    summed,
+)
 from .._limits import check_cell_limit
 from .._typing import Array, Config
 from .counter import Counter
@@ -75,7 +84,7 @@ def count(counter: Counter, job: Job, normalization: str, progress: Config | Non
         return share
 
     shares = spread(job.comm, pairs, work)
-    job.load()  # nothing, which with low_mem frees the last two
+    job.release()
     engine.use_threads()
 
     names = [x + y for x in ("uv" if first.labeled else "u") for y in ("uv" if second.labeled else "u")]
@@ -106,6 +115,14 @@ def count(counter: Counter, job: Job, normalization: str, progress: Config | Non
         notes=summed(counter.notes, *(share.notes for share in shares)),
     )
     return terms if job.is_auto else _with_mirrored_pairs(terms)
+
+
+def relate(job: Job) -> Relation:
+    """How the labels of a job's two catalogs go together, without counting any pairs."""
+    first, second = (_side(job.sides[k], job.summaries[k]) for k in (0, -1))
+    sharing = find_sharing(job, first.pieces, second.pieces)
+    job.release()
+    return Relation(first.correlation_with(second, sharing.common), sharing.links)
 
 
 def _with_mirrored_pairs(terms: Terms) -> Terms:

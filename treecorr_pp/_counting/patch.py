@@ -149,6 +149,10 @@ class Job:
             self._loaded[side, place] = Patch(cat, self.sides[side].sample_of(cat), side)
         return [self._loaded[key] for key in keys]
 
+    def release(self) -> None:
+        """With `low_mem`, free the patches that are still loaded."""
+        self.load()
+
     def each(self, groups: Sequence[Sequence[tuple[int, int]]], work: Callable[..., T]) -> list[T]:
         """`work(*patches)` for each group of keys, shared among the ranks. Every rank gets all the results."""
         shares = spread(self.comm, groups, lambda mine: [work(*self.load(*keys)) for keys in mine])

@@ -20,6 +20,8 @@ FIELDS = ("k", *(letter + part for letter in "zvgtq" for part in "12"))
 STANDARD = ("x", "y", "z", "ra", "dec", "r", "w", "wpos", *FIELDS)
 #: The options that join a second table of true labels.
 JOIN_KEYS = ("truth_file", "truth_id_col", "match_radius", "truth_ra_col", "truth_dec_col")
+#: The options whose lists do not hold one value for each catalog.
+WHOLE_LISTS = ("extra_cols", "truth_file", "feature_cols")
 
 
 def is_set(value: object) -> bool:
@@ -31,7 +33,7 @@ def options_for(options: Mapping[str, Any], num: int) -> dict[str, Any]:
     """The options that are set. As in TreeCorr, a list holds one value for each catalog, and `num` picks it."""
     chosen = {}
     for key, value in options.items():
-        if isinstance(value, list) and key not in ("extra_cols", "truth_file", "feature_cols"):
+        if isinstance(value, list) and key not in WHOLE_LISTS:
             if num >= len(value):
                 raise IndexError(f"num={num} is out of range of list for {key}")
             value = value[num]
@@ -117,7 +119,7 @@ class Inputs:
             tables += [self.table(ext) for ext in (None, *others)]
         if self.joined is None:
             return tables
-        return [self.joined, *tables] if name == "truth" else [*tables, self.joined]
+        return [self.joined, *tables] if name in ("truth", "z_spec") else [*tables, self.joined]
 
     def expression(self, name: str) -> Expression:
         option = f"{name}_eval"

@@ -10,6 +10,7 @@ import numpy as np
 from . import astropy_formats
 from .files import File
 from .hdf5 import HdfTable
+from .join import Match
 from .parquet import ParquetTable, open_folder
 from .table import MemoryTable, StackedTable, Table
 from .text import TextTable
@@ -138,6 +139,10 @@ class Source:
 
     location: object
     folder: str = field(default_factory=os.getcwd)
+    #: Whether a column that is read whole is kept, for the other catalogs that are made from this table.
+    keeps_columns: bool = False
+    #: For a table of spectra, its matches to those catalogs.
+    matches: dict[tuple[str, bytes], Match] = field(default_factory=dict)
     _tables: dict[tuple[str | None, ...], Table] = field(default_factory=dict)
 
     @property
@@ -168,7 +173,9 @@ class Source:
                 delimiter=delimiter,
                 comment_marker=comment_marker,
             )
+            if self.keeps_columns:
+                self._tables[key].keep_columns()
         return self._tables[key]
 
     def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"_tables": {}}
+        return vars(self) | {"_tables": {}, "matches": {}}

@@ -8,12 +8,16 @@ import numpy as np
 from .._typing import Array
 from .column import Column
 from .join import Match
+from .opening import Source
 from .table import Table
 
 
 class Matcher(Protocol):
     @property
     def spectra(self) -> Table: ...
+
+    @property
+    def source(self) -> Source: ...
 
     def __call__(self) -> Match: ...
 
@@ -29,6 +33,10 @@ class JoinedTable(Table):
     @property
     def spectra(self) -> Table:
         return self._match.spectra
+
+    @property
+    def source(self) -> Source:
+        return self._match.source
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_columns": {}}
@@ -53,7 +61,7 @@ class JoinedTable(Table):
         """The rows of the good spectra that have no object in the catalog."""
         return self.matched[3]
 
-    def _spectrum_of(self, rows: Array) -> Array:
+    def spectrum_of(self, rows: Array) -> Array:
         """For each catalog row, that of its spectrum or -1."""
         if not len(rows):
             return rows
@@ -62,11 +70,11 @@ class JoinedTable(Table):
         return np.where(objects[place] == rows, spectra[place], -1)
 
     def locate(self, row: int) -> str:
-        spectrum = int(self._spectrum_of(np.array([row]))[0])
+        spectrum = int(self.spectrum_of(np.array([row]))[0])
         return f"no row for row {row + 1} of the catalog" if spectrum < 0 else self.spectra.locate(spectrum)
 
     def read(self, index: int, rows: range, as_written: bool) -> Column:
         if (index, as_written) not in self._columns:
             self._columns[index, as_written] = self.spectra.read(index, range(self.spectra.nrows), as_written)
-        spectrum = self._spectrum_of(np.arange(rows.start, rows.stop, rows.step))
+        spectrum = self.spectrum_of(np.arange(rows.start, rows.stop, rows.step))
         return self._columns[index, as_written].take(spectrum).without(spectrum < 0)

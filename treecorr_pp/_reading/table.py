@@ -28,6 +28,7 @@ class Table(ABC):
     nrows: int
     #: Whether the file's description counts its columns differently from a split at its separators.
     numbers_are_unclear = False
+    _kept: dict[tuple[int, bool], Column] | None = None
 
     @abstractmethod
     def read(self, index: int, rows: range, as_written: bool) -> Column:
@@ -41,6 +42,17 @@ class Table(ABC):
         """How messages refer to a row."""
         return row_number(row)
 
+    def keep_columns(self) -> None:
+        """From now on, read each whole column only once."""
+        self._kept = {}
+
+    def _read_once(self, index: int, rows: range, as_written: bool) -> Column:
+        if self._kept is None or len(rows) < self.nrows:
+            return self.read(index, rows, as_written)
+        if (index, as_written) not in self._kept:
+            self._kept[index, as_written] = self.read(index, rows, as_written)
+        return self._kept[index, as_written]
+
     def has(self, key: Key) -> bool:
         return bool(self._candidates(key))
 
@@ -50,7 +62,7 @@ class Table(ABC):
         A text file has no types. Its cells are taken as numbers where they can be, unless `as_written`.
         """
         index, wanted = self.index(key, option), range(self.nrows)[rows] or range(0)
-        column = self.read(index, wanted, as_written)
+        column = self._read_once(index, wanted, as_written)
         if self.names and (twin := self.names[index] + ".mask") in self.names:  # as astropy saves a mask
             mask = self.read(self.names.index(twin), wanted, False).values
             column = replace(
@@ -181,6 +193,10 @@ class StackedTable(Table):
             within(rows, start, start + t.nrows) for t, start in zip(self._tables, self._starts.tolist())
         ]
         return [(table, as_slice(share)) for table, share in zip(self._tables, shares) if share or not rows]
+
+    def keep_columns(self) -> None:
+        for table in self._tables:
+            table.keep_columns()
 
     def read(self, index: int, rows: range, as_written: bool) -> Column:
         if index >= len(self._own):

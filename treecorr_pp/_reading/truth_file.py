@@ -1,5 +1,6 @@
 """Matching a table of spectra to a catalog, as the options of the catalog ask."""
 
+import hashlib
 from dataclasses import dataclass
 
 import numpy as np
@@ -32,7 +33,8 @@ def join_spectra(inputs: Inputs) -> None:
         raise TypeError("Join truth_file either by id_col, or by position with match_radius (arcsec).")
     if by_position and not inputs.has("ra"):
         raise TypeError("match_radius needs a catalog with ra and dec.")
-    matcher = _Matcher(inputs, Source(options["truth_file"]))
+    spectra = options["truth_file"]
+    matcher = _Matcher(inputs, spectra if isinstance(spectra, Source) else Source(spectra))
     if not matcher.spectra.nrows:
         raise ValueError(f"The truth table, {matcher.spectra.name}, has no rows.")
     inputs.joined = JoinedTable(matcher, inputs.nrows)
@@ -84,9 +86,20 @@ class _Matcher:
         return read_weights(self.inputs, ALL)[1]
 
     def __call__(self) -> Match:
+        """Redshift bins share their table of spectra, and so one match, unless they have other rows."""
+        dropped, options = self._dropped(), self.inputs.options
+        naming_rows = {
+            key: value for key, value in options.items() if not key.startswith(("_z_range", "noisy", "w_"))
+        }
+        key = repr(naming_rows | {"truth_file": None}), hashlib.sha256(dropped.data).digest()
+        if key not in self.source.matches:
+            self.source.matches[key] = self._match(dropped)
+        return self.source.matches[key]
+
+    def _match(self, dropped: Array) -> Match:
         rejected = self._rejected()
         by = self._by_id if self.inputs.has("id") else self._by_position
-        match = by(self._answers(rejected), rejected, self._dropped())
+        match = by(self._answers(rejected), rejected, dropped)
         match.unmatched = match.unmatched[~rejected[match.unmatched]]
         are_missed_objects = "parent_size" in self.inputs.options
         if len(match.duplicates) or (len(match.unmatched) and not are_missed_objects):

@@ -8,7 +8,7 @@ from scipy.special import ndtri, stdtrit
 
 from .. import _bridge
 from .._adapters.correlation import PPNNCorrelation
-from .._adapters.counted import noise_of, terms_of
+from .._adapters.counted import noise_of, other_variance, terms_of
 from .._adapters.label_summary import LabelSummary
 from .._core import combiner
 from .._core.terms import Side
@@ -99,8 +99,7 @@ def spectra_needed(dd: PPNNCorrelation, labels: Sequence[LabelSummary]) -> Array
     With x = n/m − 1, the variance from single residuals goes as x, and that from their pairs as x².
     """
     noise, summary = noise_of(dd), max(labels, key=lambda each: each.labels)
-    shot = dd.estimate_cov("shot").ravel() - noise.variance
-    rest, linear = np.maximum(dd.varxi.ravel() - noise.variance, shot), noise.variance - noise.pairs
+    rest, linear = other_variance(dd), noise.variance - noise.pairs
     with np.errstate(divide="ignore", invalid="ignore"):
         factor = 2 * rest / (linear + np.sqrt(linear**2 + 4 * noise.pairs * rest))
         objects = summary.objects * (1 - summary.trusted)

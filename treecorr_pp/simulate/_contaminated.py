@@ -7,11 +7,9 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from ._adapters.catalog import PPCatalog
-from ._footprint import Footprint, coverage_at, draw_vectors, to_angles, to_vectors
-from ._typing import Array, Seed
-
-__all__ = ["Mock", "flat", "on_footprint"]
+from .._adapters.catalog import PPCatalog
+from .._footprint import Footprint, coverage_at, draw_vectors, to_angles, to_vectors
+from .._typing import Array, Seed
 
 _HOTSPOT = (0.75, 0.25)
 _HOTSPOT_WIDTH = 0.03
@@ -45,7 +43,7 @@ class Mock:
 
     def relabeled(self, fraction: float, rng: Seed = None) -> "Mock":
         """Return the same sky with a new simple random `fraction` of its objects labeled."""
-        _check_fractions(fraction=fraction)
+        check_fractions(fraction=fraction)
         n = len(self.truth_all)
         rows = np.random.default_rng(rng).choice(n, round(fraction * n), replace=False)
         truth = np.full(n, np.nan)
@@ -115,7 +113,7 @@ def flat(
     contrast is lowered if a rate would pass 1. An object whose rate is p has the score
     Φ(z ∓ Φ⁻¹(p)), with z standard normal and the upper sign for targets; scores are not calibrated.
     """
-    _check_positive(parents=parents, children=children, sigma=sigma)
+    check_positive(parents=parents, children=children, sigma=sigma)
     _check_rates(contamination, flip, labeled)
     rng = np.random.default_rng(rng)
     centers = rng.random((2, rng.poisson(parents)))
@@ -166,15 +164,15 @@ def on_footprint(
     """
     if not isinstance(footprint, Footprint):
         raise TypeError(f"footprint must be a Footprint, not {type(footprint).__name__}")
-    _check_positive(n=n, children=children, sigma=sigma)
+    check_positive(n=n, children=children, sigma=sigma)
     _check_rates(contamination, flip, labeled)
     rng = np.random.default_rng(rng)
     expected = n * (1 - contamination)
     batches = int(expected // _BATCH) + 1
     targets = np.hstack(
-        [_clusters(footprint, expected / batches, children, np.radians(sigma), rng) for _ in range(batches)]
+        [clusters(footprint, expected / batches, children, np.radians(sigma), rng) for _ in range(batches)]
     )
-    layout = _sky_layout(footprint)
+    layout = sky_layout(footprint)
     points, truth = _contaminate(
         targets, contamination, lambda k: draw_vectors(footprint, k, rng), layout, rng
     )
@@ -184,7 +182,7 @@ def on_footprint(
     return Mock(positions, noisy, truth, truth).relabeled(labeled, rng)
 
 
-def _clusters(
+def clusters(
     footprint: Footprint, expected: float, children: float, sigma: float, rng: np.random.Generator
 ) -> Array:
     """Return what a footprint sees of a Thomas process that fills the whole sphere.
@@ -220,7 +218,7 @@ def _scatter(vectors: Array, sigma: float, rng: np.random.Generator) -> Array:
     return vectors * np.cos(angle) + step * np.sinc(angle / np.pi)
 
 
-def _sky_layout(footprint: Footprint) -> _Layout:
+def sky_layout(footprint: Footprint) -> _Layout:
     """Lay the unit square over a Lambert azimuthal projection of the footprint."""
     sample = draw_vectors(
         footprint, 20_000, np.random.default_rng(0)
@@ -288,19 +286,19 @@ def _classify(
     return ndtr(latent) if soft else (latent > 0).astype(float)
 
 
-def _check_positive(**options: float) -> None:
+def check_positive(**options: float) -> None:
     for name, value in options.items():
         if not 0 < value < np.inf:
             raise ValueError(f"{name} must be a positive number, not {value!r}")
 
 
-def _check_fractions(**options: float) -> None:
+def check_fractions(**options: float) -> None:
     for name, value in options.items():
         if not 0 <= value <= 1:
             raise ValueError(f"{name} must be from 0 to 1, not {value!r}")
 
 
 def _check_rates(contamination: float, flip: float, labeled: float) -> None:
-    _check_fractions(contamination=contamination, flip=flip, labeled=labeled)
+    check_fractions(contamination=contamination, flip=flip, labeled=labeled)
     if contamination == 1:
         raise ValueError("contamination must be below 1, or there would be no targets")

@@ -1,0 +1,98 @@
+"""The recipe of docs/txpipe.md, on a stand-in for the stage that it extends."""
+
+import pickle
+import re
+import sys
+from types import SimpleNamespace
+
+import h5py
+import numpy as np
+import sacc
+import treecorr
+from direct import TESTS
+from numpy.testing import assert_allclose
+from skies import UNITS, disc
+
+import treecorr_pp as tpp
+
+EDGES = [0.2, 0.5, 0.8]
+CONFIG = {"min_sep": 5, "max_sep": 40, "nbins": 3, "sep_units": "arcmin", "bin_slop": 0, "angle_slop": 0}
+CONFIG |= {"var_method": "jackknife", "cross_patch_weight": "match", "low_mem": True}
+
+
+class Stage(SimpleNamespace):
+    inputs, config_options, comm = [], {}, None
+
+    def get_input(self, tag):
+        return str(self.folder / tag)
+
+    def get_shear_catalog(self, i):
+        return self.sources[i]
+
+    def get_random_catalog(self, i):
+        return self.randoms[i]
+
+    def touch_patches(self, cat):
+        return cat
+
+    def add_data_points(self, S, results):
+        S.add_covariance(treecorr.estimate_multi_cov(results, "jackknife"))
+
+
+def recipe(monkeypatch):
+    modules = {
+        "ceci.config": {"StageParameter": lambda *_, **__: None},
+        "txpipe.data_types": {"HDFFile": None},
+    }
+    for name, members in (modules | {"txpipe.twopoint": {"TXTwoPoint": Stage}}).items():
+        monkeypatch.setitem(sys.modules, name, SimpleNamespace(**members))
+    names = {}
+    exec(re.search(r"```python\n(.*?)```", (TESTS.parent / "docs/txpipe.md").read_text(), re.S)[1], names)
+    return names["TXTwoPointPP"]
+
+
+def test_cut_catalogs_give_the_data_vector_of_their_parent(tmp_path, monkeypatch):
+    survey, rng = (
+        tpp.simulate.lensing_survey(disc(2), 3000, 1500, labeled=0.3, rng=3),
+        np.random.default_rng(0),
+    )
+    ra, dec, labeled = survey.positions["ra"], survey.positions["dec"], np.isfinite(survey.z_spec)
+    weight = rng.uniform(0.5, 1.5, len(ra))
+    with h5py.File(tmp_path / "binned_lens_catalog", "w") as file:
+        for k in range(2):
+            rows = (survey.z_phot >= EDGES[k]) & (survey.z_phot < EDGES[k + 1])
+            file.create_group(f"lens/bin_{k}").update(
+                {"ra": ra[rows], "dec": dec[rows], "weight": weight[rows]}
+            )
+    with h5py.File(tmp_path / "spectra", "w") as file:  # They are a little off the photometric positions.
+        file.update({"ra": ra[labeled], "dec": dec[labeled] + 1e-8, "z": survey.z_spec[labeled]})
+    centers = treecorr.Catalog(**survey.positions, npatch=5, rng=rng).patch_centers
+    treecorr.Catalog(**survey.positions, patch_centers=centers).write_patch_centers(
+        str(tmp_path / "patch_centers")
+    )
+    places = [dict(zip(("ra", "dec"), disc(2).randoms(3000, rng=k))) for k in range(2)]
+    randoms = [
+        treecorr.Catalog(**each, **UNITS, patch_centers=str(tmp_path / "patch_centers")) for each in places
+    ]
+    sources = survey.sources(patch_centers=str(tmp_path / "patch_centers"))
+    config = CONFIG | {"z_edges": EDGES, "parent_size": len(ra), "use_subsampled_randoms": False}
+
+    stage = recipe(monkeypatch)(folder=tmp_path, config=config, sources=sources, randoms=randoms)
+    results = [stage.calculate_pos_pos(*pair) for pair in ((0, 0), (1, 0), (1, 1))]
+    results += [stage.calculate_shear_pos(source, lens) for lens in range(2) for source in range(2)]
+    results, data = pickle.loads(pickle.dumps(results)), sacc.Sacc()
+    for value in np.concatenate([corr.xi for corr in results]):
+        data.add_data_point("galaxy_density_xi", (), value, theta=1)
+    stage.add_data_points(data, results)
+
+    # One stratum, so that the jackknife keeps the scaling of the whole, as it does for a cut catalog.
+    lenses = survey.lenses(EDGES, noisy_w=weight, strata=np.zeros(len(ra)))
+    wanted = tpp.data_vector(lenses, sources, randoms, CONFIG, pairs="all")
+    sigma = np.sqrt(wanted.cov.diagonal())
+    assert_allclose(data.mean / sigma, wanted.xi / sigma, atol=1e-3)
+    assert_allclose(
+        data.covariance.dense / np.outer(sigma, sigma), wanted.cov / np.outer(sigma, sigma), atol=1e-3
+    )
+    for k, targets in enumerate(wanted.distributions):
+        found = data.tracers[f"lens_{k}"].nz
+        assert_allclose(found, targets.nz[: len(found)])

@@ -1,0 +1,66 @@
+"""The source bins that a config names, and their redshift distributions."""
+
+from .._adapters.catalog import PPCatalog
+from .._adapters.tomographic_bins import by_bin
+from .._analyses.exporting import Curve, Tracer
+from .._analyses.twopoint_export import check_curves
+from .._bridge import CATALOG_KEYS
+from .._reading.opening import Source, open_table
+from . import config as configs
+from .config import Settings
+
+_PREFIX = "source_"
+#: The sources have these keys of the lenses, unless they are given their own.
+_INHERITED = {f"{axis}_{form}" for axis in ("ra", "dec", "x", "y") for form in ("col", "units")}
+_INHERITED |= {"save_patch_dir", "verbose", "log_file"}
+_SHEARS = {"g1_col", "g2_col", "g1_eval", "g2_eval", "flip_g1", "flip_g2"}
+KEYS = {_PREFIX + key for key in CATALOG_KEYS - set(configs.PATCHES)}
+KEYS |= {"source_file_name", "source_nz_file", "source_nz_ext", "lensing_pairs", "shear_pairs"}
+
+
+def catalogs(config: Settings) -> list[PPCatalog]:
+    """One for each entry of the keys that are lists; none without ``source_file_name``."""
+    if "source_file_name" not in config:
+        configs.refuse(config, KEYS, "{} needs source_file_name, the catalog of shears.")
+        return []
+    configs.refuse(config, _SHEARS, "{0} would apply to the lenses. For the sources it is source_{0}.")
+    own = {key: config[_PREFIX + key] for key in CATALOG_KEYS if _PREFIX + key in config}
+    options = {
+        key: config[key] for key in _INHERITED if key in config and not isinstance(config[key], list)
+    } | own
+    names = config["source_file_name"]
+    files = [Source(name) for name in names] if isinstance(names, list) else [Source(names)]
+    nbins = max(
+        [
+            len(files),
+            *(len(value) for key, value in own.items() if isinstance(value, list) and key != "extra_cols"),
+        ]
+    )
+    if len(files) not in (1, nbins):
+        raise ValueError(f"source_file_name lists {len(files)} files, but there are {nbins} source bins.")
+    try:
+        return [
+            PPCatalog(files[k % len(files)], options | each) for k, each in enumerate(by_bin(options, nbins))
+        ]
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"For the sources, whose keys start with source_: {error}") from None
+
+
+def curves(config: Settings, nbins: int) -> list[Curve] | None:
+    """From a table with the columns Z_MID, BIN1, BIN2, ..., or else with just the redshift and one for each bin."""
+    if "source_nz_file" not in config:
+        configs.refuse(config, ["source_nz_ext"], "{} is only used with source_nz_file.")
+        return None
+    if not config.keys() & {"sacc_file_name", "twopoint_file_name"}:
+        raise ValueError("source_nz_file is only used with sacc_file_name or twopoint_file_name.")
+    table = open_table(config["source_nz_file"], ext=config.get("source_nz_ext"))
+    keys: list[str | int] = list(range(1, table.width + 1))
+    if table.has("z_mid"):
+        keys = ["z_mid", *(f"bin{k}" for k in keys if table.has(f"bin{k}"))]
+    if len(keys) != 1 + nbins:
+        raise ValueError(
+            f"source_nz_file has {len(keys) - 1} columns beside the redshift, but there are {nbins} source bins."
+        )
+    z, *columns = (table.column(key, "source_nz_file").numbers() for key in keys)
+    check_curves("source", [Tracer.of(f"source_{k}", None, (z, nz)) for k, nz in enumerate(columns)])
+    return [(z, nz) for nz in columns]
