@@ -1,6 +1,6 @@
 """Time and peak memory of a whole analysis, against the plain TreeCorr script on the noisy selection.
 
-    python benchmarks/survey.py --npatch 100 --runs treecorr drop-in wtheta small-rr stored-rr
+    python benchmarks/survey.py --npatch 100 --bin-slop 0 --runs treecorr direct wtheta-direct
 
 Each run is a fresh process on the same input. The sky is 1,000 deg2 for each 500,000 objects, with 10% of
 the labels flipped, 5% labeled and five randoms for each object.
@@ -22,6 +22,10 @@ UNITS = {"ra_units": "deg", "dec_units": "deg"}
 RUNS = {
     "treecorr": "the plain script on the noisy selection",
     "drop-in": "the same script with our two classes",
+    "direct": "the same with engine=direct",
+    "wtheta-direct": "one call with engine=direct",
+    "one-rank": "drop-in on one MPI rank with one thread",
+    "two-ranks": "drop-in on two MPI ranks with one thread each",
     "wtheta": "one call, with its report",
     "small-rr": "wtheta with 2x randoms for RR",
     "stored-rr": "wtheta again with RR in cache_dir, and new labels",
@@ -55,7 +59,7 @@ def prepare(folder, size, npatch):
     np.save(folder / "centers.npy", centers)
 
 
-def analyze(run, folder, skip_covariance):
+def analyze(run, folder, skip_covariance, bin_slop):
     """Return the seconds of each step. The patch centers are given, and imports are not timed."""
     import h5py
     import treecorr
@@ -63,6 +67,14 @@ def analyze(run, folder, skip_covariance):
     if run != "treecorr":
         import treecorr_pp as tpp
 
+    config, comm = BINS | ({} if bin_slop is None else {"bin_slop": bin_slop}), None
+    if "direct" in run:
+        config["engine"] = "direct"
+        tpp.PPNNCorrelation(config).process(treecorr.Catalog(ra=[0, 1], dec=[0, 1], **UNITS))  # imports numba
+    if "rank" in run:
+        from mpi4py import MPI
+
+        config["num_threads"], comm = 1, MPI.COMM_WORLD
     patches = UNITS | {"patch_centers": np.load(folder / "centers.npy")}
     if run not in ("from-file", "low-mem"):
         with h5py.File(folder / "input.hdf5") as file:
@@ -73,7 +85,10 @@ def analyze(run, folder, skip_covariance):
     cache = {"cache_dir": folder / "cache"} if run == "stored-rr" else {}
     if cache:
         tpp.wtheta(
-            tpp.PPCatalog(**data | {"truth": other}, **UNITS), tpp.PPCatalog(**rand, **patches), BINS, **cache
+            tpp.PPCatalog(**data | {"truth": other}, **UNITS),
+            tpp.PPCatalog(**rand, **patches),
+            config,
+            **cache,
         )
     times, last = {"start_mb": peak_mb()}, [time.perf_counter()]
 
@@ -81,16 +96,16 @@ def analyze(run, folder, skip_covariance):
         last.append(time.perf_counter())
         times[name] = last[-1] - last[-2]
 
-    if run in ("wtheta", "small-rr", "stored-rr"):
+    if run in ("wtheta", "wtheta-direct", "small-rr", "stored-rr"):
         few = {name: column[: len(column) * 2 // 5] for name, column in rand.items()}
         options = {"rr_randoms": tpp.PPCatalog(**few, **patches)} if run == "small-rr" else cache
-        tpp.wtheta(tpp.PPCatalog(**data, **patches), tpp.PPCatalog(**rand, **patches), BINS, **options)
+        tpp.wtheta(tpp.PPCatalog(**data, **patches), tpp.PPCatalog(**rand, **patches), config, **options)
     else:
         if run == "treecorr":
             selected = data["noisy"] == 1
             cat = treecorr.Catalog(ra=data["ra"][selected], dec=data["dec"][selected], **patches)
             rand, cls = treecorr.Catalog(**rand, **patches), treecorr.NNCorrelation
-        elif run == "drop-in":
+        elif run not in ("from-file", "low-mem"):
             cat, rand, cls = (
                 tpp.PPCatalog(**data, **patches),
                 treecorr.Catalog(**rand, **patches),
@@ -103,10 +118,11 @@ def analyze(run, folder, skip_covariance):
             )
             rand = tpp.PPCatalog(folder / "input.hdf5", ext="rand", **columns)
         lap("catalogs")
-        counts = {name: cls(BINS) for name in ("dd", "dr", "rr")}
+        counts = {name: cls(config) for name in ("dd", "dr", "rr")}
         for (name, count), cats in zip(counts.items(), ([cat], [cat, rand], [rand])):
-            count.process(*cats, low_mem=run == "low-mem")
+            count.process(*cats, low_mem=run == "low-mem", comm=comm)
             lap(name)
+        times["billion_pairs"] = sum(count.npairs.sum() for count in counts.values()) / 1e9
         dd = counts.pop("dd")
         dd.calculateXi(**counts)
         lap("xi")
@@ -128,6 +144,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, epilog=json.dumps(RUNS, indent=1))
     parser.add_argument("--size", type=int, default=500_000)
     parser.add_argument("--npatch", type=int, default=100)
+    parser.add_argument("--bin-slop", type=float, help="by default TreeCorr's, which is 0.43 for these bins")
     parser.add_argument("--runs", nargs="+", choices=RUNS, default=["treecorr", "drop-in"])
     parser.add_argument("--repeat", type=int, default=1, help="keep the fastest of this many rounds")
     parser.add_argument(
@@ -136,7 +153,8 @@ def main():
     parser.add_argument("--child", type=Path, help=argparse.SUPPRESS)
     args = parser.parse_args()
     if args.child:
-        print(json.dumps(analyze(args.runs[0], args.child, args.no_peer_cov and args.runs[0] == "treecorr")))
+        skip_covariance = args.no_peer_cov and args.runs[0] == "treecorr"
+        sys.stdout.write(json.dumps(analyze(args.runs[0], args.child, skip_covariance, args.bin_slop)) + "\n")
         return
     rounds = {run: [] for run in args.runs}
     with tempfile.TemporaryDirectory() as folder:
@@ -144,9 +162,9 @@ def main():
         for run in args.runs * args.repeat:
             for count in Path(folder).glob("cache/D*"):
                 count.unlink()
-            command = [sys.executable, __file__, "--child", folder, "--runs", run] + [
-                "--no-peer-cov"
-            ] * args.no_peer_cov
+            command = [sys.executable, __file__, *sys.argv[1:], "--child", folder, "--runs", run]
+            if "rank" in run:
+                command = ["mpiexec", "-n", "2" if run == "two-ranks" else "1", *command]
             rounds[run].append(json.loads(subprocess.check_output(command).splitlines()[-1]))
     best = {run: min(results, key=lambda result: result["total"]) for run, results in rounds.items()}
     peer = best[args.runs[0]]

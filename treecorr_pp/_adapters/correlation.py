@@ -16,8 +16,8 @@ from .._core.designs import WEIGHTED
 from .._core.resampling import Resample
 from .._core.terms import Terms
 from .._counting.counter import Counter
+from .._counting.job import Job
 from .._counting.parallel import on_root
-from .._counting.patch import Job
 from .._counting.trees import TreeCounter
 from .._limits import check_bin_limit
 from .._typing import Array, Communicator, Config
@@ -31,7 +31,7 @@ from .counted import (
     settings_of,
     terms_of,
 )
-from .jobs import Catalogs, check_patch_method, count_terms, engine_for, patches_of, whole_job
+from .jobs import ENGINES, Catalogs, check_patch_method, count_terms, engine_for, patches_of, whole_job
 from .results import sums_of
 from .review import review
 from .stored import StoredCorrelation
@@ -51,6 +51,9 @@ class PPNNCorrelation(StoredCorrelation):
         Options for the correlation. Unrelated keys are skipped.
     normalization : {"treecorr", "distinct"}
         Whether ``tot`` includes each object paired with itself, as in TreeCorr (the default), or not.
+    engine : {"trees", "direct"}
+        "trees", the default, is TreeCorr's counter. "direct" is exact whatever the ``bin_slop``, and is much faster
+        than the trees at a ``bin_slop`` of 0.1 or less. It lacks TwoD bins, and the metrics Rlens and OldRperp.
     logger : logging.Logger, optional
     **kwargs
         TreeCorr's options.
@@ -66,7 +69,7 @@ class PPNNCorrelation(StoredCorrelation):
     """
 
     #: The keys of a config that this class adds to TreeCorr's.
-    own_keys: ClassVar[tuple[str, ...]] = ("normalization",)
+    own_keys: ClassVar[tuple[str, ...]] = ("normalization", "engine")
     #: Options for tqdm, to show the progress of counts.
     _progress: Config | None = None
     #: Whether every labeled catalog was counted whole, and so had its design test.
@@ -79,6 +82,7 @@ class PPNNCorrelation(StoredCorrelation):
         config: Config | None = None,
         *,
         normalization: str | None = None,
+        engine: str | None = None,
         logger: logging.Logger | None = None,
         **kwargs: Any,
     ) -> None:
@@ -86,6 +90,9 @@ class PPNNCorrelation(StoredCorrelation):
         self.normalization = checks.check_normalization(
             normalization or settings.get("normalization") or "treecorr"
         )
+        self.engine = engine or settings.get("engine") or "trees"
+        if self.engine not in ENGINES:
+            raise ValueError(f"engine must be 'trees' or 'direct', not {self.engine!r}.")
         check_bin_limit(settings)
         self._precision = settings.get("precision")
         try:
@@ -96,7 +103,7 @@ class PPNNCorrelation(StoredCorrelation):
             ) from None
 
     def __repr__(self) -> str:
-        if not is_corrected(self) and self.normalization == "treecorr":
+        if not is_corrected(self) and (self.normalization, self.engine) == ("treecorr", "trees"):
             return super().__repr__()
         return f"{type(self).__name__}({', '.join(f'{k}={v!r}' for k, v in settings_of(self).items())})"
 
@@ -117,7 +124,7 @@ class PPNNCorrelation(StoredCorrelation):
         return TreeCounter(engine)
 
     def _count(self, job: Job, metric: str | None, num_threads: int | None, corr_only: bool) -> Terms:
-        counter = self._counter(engine_for(self, job, metric, num_threads, corr_only), job)
+        counter = self._counter(engine_for(self, job, metric, num_threads, corr_only, self.engine), job)
         _bridge.set_hidden(self, corr_only=counter.engine.corr_only)
         self._is_reviewed &= review(job)
         return count_terms(counter, job, self.normalization, self._progress)
@@ -129,7 +136,7 @@ class PPNNCorrelation(StoredCorrelation):
         metric: str | None = None,
         num_threads: int | None = None,
         comm: Communicator | None = None,
-        low_mem: bool = False,
+        low_mem: bool | float = False,
         initialize: bool = True,
         finalize: bool = True,
         patch_method: str = "global",
@@ -143,7 +150,9 @@ class PPNNCorrelation(StoredCorrelation):
             Without `cat2`, the pairs within `cat1`.
         comm : mpi4py communicator, optional
             Shares the work. Every rank gets the result.
-        metric, num_threads, low_mem, initialize, finalize, patch_method, corr_only
+        low_mem : bool or float
+            Keep only a few patches in memory. A number above 1 is how many MB to allow for them, in place of 32.
+        metric, num_threads, initialize, finalize, patch_method, corr_only
             As in TreeCorr.
         """
         check_patch_method(patch_method)
@@ -152,9 +161,10 @@ class PPNNCorrelation(StoredCorrelation):
             self._is_reviewed = True
         self._take_edits()
         sides = [patches_of(cat, low_mem, comm) for cat in (cat1, cat2) if cat is not None]
+        has_our_catalogs = any(isinstance(side.cats[0], ExtendedCatalog) for side in sides)
         if patch_method == "global" or all(side.npatch == 1 for side in sides):
             self._add(self._count(Job(sides, comm, low_mem), metric, num_threads, corr_only))
-        elif self._is_like_treecorr and not any(isinstance(side.cats[0], ExtendedCatalog) for side in sides):
+        elif self._is_like_treecorr and self.engine == "trees" and not has_our_catalogs:
             self._process_with_treecorr(Job(sides, comm, low_mem), metric, num_threads, corr_only)
         else:
             job = Job([sides[0], sides[-1]], comm, low_mem)

@@ -27,12 +27,14 @@ class CountedCorrelation(_bridge.CorrelationBase):
     _is_finalized = False
     _noise: label_noise.LabelNoise | None = None
     normalization = "treecorr"
+    engine = "trees"
 
     def _set_terms(self, terms: Terms | None) -> None:
         self._terms, self._results, self._noise = terms, None, None
 
     def _settings(self) -> dict[str, Any]:
-        return _bridge.minimal_config(self.config) | {"normalization": self.normalization}
+        settings = _bridge.minimal_config(self.config) | {"normalization": self.normalization}
+        return settings if self.engine == "trees" else settings | {"engine": self.engine}
 
     def _second_axis(self) -> dict[str, float]:
         """For a subclass with bins along a second axis, the options that define them."""

@@ -14,7 +14,7 @@ from .._core import combiner
 from .._core.designs import PLAIN
 from .._core.resampling import Resample, resample
 from .._core.terms import WEIGHT, Terms
-from .._counting.patch import Job
+from .._counting.job import Job
 from .._counting.trees import TreeCounter
 from .._typing import Array, Config, Record
 from . import records

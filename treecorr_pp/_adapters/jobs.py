@@ -11,13 +11,15 @@ from .._core.designs import PLAIN
 from .._core.terms import Terms
 from .._counting import loop
 from .._counting.counter import Counter
+from .._counting.direct import DirectEngine
+from .._counting.job import Job, PatchList
 from .._counting.parallel import gather, on_each, root_first
-from .._counting.patch import Job, PatchList
 from .._limits import check_patch_limit
 from .._typing import Array, Communicator, Config
 from .base_catalog import design_of, sample_of
 
 Catalogs: TypeAlias = treecorr.Catalog | list[treecorr.Catalog]
+ENGINES = {"trees": _bridge.Engine, "direct": DirectEngine}
 
 
 def _numbered(cats: list[treecorr.Catalog], centers: Array | None = None) -> PatchList:
@@ -29,14 +31,14 @@ def _numbered(cats: list[treecorr.Catalog], centers: Array | None = None) -> Pat
     return PatchList([cats[k] for k in order], sorted(numbers), int(npatch), sample_of, centers)
 
 
-def patches_of(cat: Catalogs, low_mem: bool = False, comm: Communicator | None = None) -> PatchList:
+def patches_of(cat: Catalogs, low_mem: bool | float = False, comm: Communicator | None = None) -> PatchList:
     """The patches of a catalog, or a list of catalogs, as one side of a count."""
     if isinstance(cat, list):
         return _numbered(cat)
 
     def split() -> list[treecorr.Catalog]:
         check_patch_limit(_bridge.known_npatch(cat) or 1)
-        return cat.get_patches(low_mem=low_mem)
+        return cat.get_patches(low_mem=bool(low_mem))
 
     # Rank 0 writes any patch files before the others look for them.
     patches = root_first(comm, split) if cat.save_patch_dir else on_each(comm, split)
@@ -66,13 +68,19 @@ def check_patch_method(patch_method: str) -> None:
 
 
 def engine_for(
-    corr: treecorr.Corr2, job: Job, metric: str | None, num_threads: int | None, corr_only: bool
+    corr: treecorr.Corr2,
+    job: Job,
+    metric: str | None,
+    num_threads: int | None,
+    corr_only: bool,
+    name: str = "trees",
 ) -> _bridge.Engine:
     coords = on_each(job.comm, lambda: [side.cats[0].coords for side in job.sides])
-    corr.logger.info(
-        "Starting process %s %s-correlations", _bridge.kind_of(corr), "auto" if job.is_auto else "cross"
-    )
-    return _bridge.Engine(corr, *coords, metric=metric, num_threads=num_threads, corr_only=corr_only)
+    kind = "auto" if job.is_auto else "cross"
+    corr.logger.info("Starting process %s %s-correlations", _bridge.kind_of(corr), kind)
+    engine = ENGINES[name](corr, *coords, metric=metric, num_threads=num_threads, corr_only=corr_only)
+    engine.check()
+    return engine
 
 
 def count_terms(counter: Counter, job: Job, normalization: str, progress: Config | None) -> Terms:

@@ -12,8 +12,8 @@ from .. import _bridge
 from .._core import combiner, label_noise
 from .._core.resampling import Resample
 from .._core.terms import Terms
+from .._counting.job import Job
 from .._counting.parallel import on_root
-from .._counting.patch import Job
 from .._typing import Array, Communicator
 from . import alarms, checks
 from .base_catalog import needs_correcting
@@ -52,7 +52,7 @@ class MeanField(StoredField):
         metric: str | None = None,
         num_threads: int | None = None,
         comm: Communicator | None = None,
-        low_mem: bool = False,
+        low_mem: bool | float = False,
         initialize: bool = True,
         finalize: bool = True,
         patch_method: str = "global",
@@ -66,7 +66,9 @@ class MeanField(StoredField):
             The lenses, and the sources.
         comm : mpi4py communicator, optional
             Shares the work. Every rank gets the finalized result.
-        metric, num_threads, low_mem, initialize, finalize, patch_method, corr_only
+        low_mem : bool or float
+            As for `PPNNCorrelation.process`.
+        metric, num_threads, initialize, finalize, patch_method, corr_only
             As in TreeCorr.
         """
         if cat2 is None:
@@ -87,7 +89,7 @@ class MeanField(StoredField):
         self._add(terms.localized() if patch_method == "local" else terms)
         self._sources = [*self._sources, *job.sides[1].cats]
         if finalize:
-            self.finalize(_bridge.field_variance(self, list(self._sources), low_mem))
+            self.finalize(_bridge.field_variance(self, list(self._sources), job.low_mem))
 
     def process_cross(
         self,

@@ -11,8 +11,9 @@ import treecorr
 from .. import _bridge
 from .._core.designs import Design, LabelDesign, SimpleRandom, could_be_one_sample
 from .._core.sample import Sample
+from .._counting.job import Job
 from .._counting.parallel import on_root
-from .._counting.patch import Job, Summary
+from .._counting.patch import Summary
 from .base_catalog import design_of, sample_of
 from .census import Census
 

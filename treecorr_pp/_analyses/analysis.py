@@ -16,9 +16,9 @@ from .._adapters.field_counts import F, FieldCounts, count_field
 from .._adapters.jobs import patches_of
 from .._core.resampling import BEST_WEIGHTS, check_scheme
 from .._core.terms import Relation
+from .._counting.job import Job
 from .._counting.loop import relate
 from .._counting.parallel import on_root
-from .._counting.patch import Job
 from .._typing import Array, Config
 from . import cache
 from .arranging import Randoms, arrange

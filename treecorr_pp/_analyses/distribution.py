@@ -14,7 +14,7 @@ from .._adapters.base_catalog import design_of
 from .._adapters.jobs import patches_of
 from .._core.designs import LabelDesign
 from .._core.redshifts import Spectra, default_edges
-from .._counting.patch import Job
+from .._counting.job import Job
 from .._typing import Array, Communicator, PathLike, Record
 from . import plots
 
@@ -146,12 +146,11 @@ def check_area(area: float | None) -> None:
         raise ValueError(f"area must be in square degrees, above 0 and at most the whole sky, not {area}.")
 
 
-def _spectra_of(cat: treecorr.Catalog, low_mem: bool, comm: Communicator | None) -> Spectra:
+def _spectra_of(cat: treecorr.Catalog, low_mem: bool | float, comm: Communicator | None) -> Spectra:
     job = Job([patches_of(cat, low_mem, comm)], comm, low_mem)
     parts = job.each(
         [[(0, k)] for k in range(len(job.sides[0].cats))], lambda patch: Spectra.of(patch.sample)
     )
-    job.release()
     return Spectra.joined(parts)
 
 
@@ -189,7 +188,7 @@ def distributions_of(
     cats: Sequence[treecorr.Catalog],
     edges: Array | None,
     areas: Sequence[float | None],
-    low_mem: bool,
+    low_mem: bool | float,
     comm: Communicator | None,
 ) -> list[RedshiftDistribution | None]:
     """Those of several catalogs, on the same cells. None stands for a catalog with no redshift of a target."""

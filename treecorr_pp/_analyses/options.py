@@ -18,7 +18,7 @@ F = TypeVar("F", bound=Callable[..., object])
 
 
 class CountOptions(TypedDict, total=False):
-    """The options of one correlation: TreeCorr's, the normalization, and those for bit weights."""
+    """The options of one correlation: TreeCorr's, our normalization and engine, and those for bit weights."""
 
     min_sep: float
     max_sep: float
@@ -48,6 +48,7 @@ class CountOptions(TypedDict, total=False):
     log_file: str
     output_dots: bool
     normalization: Literal["treecorr", "distinct"]
+    engine: Literal["trees", "direct"]
     weighting: Literal["pip", "iip"]
     nmu: int
     npi: int
@@ -63,7 +64,7 @@ class Options(CountOptions, total=False):
     Other Parameters
     ----------------
     min_sep, max_sep, nbins, sep_units, var_method, ...
-        Any option of ``treecorr.NNCorrelation``, and the ``normalization`` of `PPNNCorrelation`.
+        Any option of ``treecorr.NNCorrelation``, and the ``normalization`` and ``engine`` of `PPNNCorrelation`.
     npatch : int, optional
         Patches for data and randoms alike, unless one of them brings its own. With patches the covariance
         defaults to the jackknife with ``cross_patch_weight="match"``; without, to shot and label noise.
@@ -102,7 +103,7 @@ class Options(CountOptions, total=False):
     cache_dir: PathLike | None
     nn_statistic: Literal["compensated", "simple"]
     comm: Communicator | None
-    low_mem: bool
+    low_mem: bool | float
     patch_method: Literal["global", "local"]
     progress: bool | None
     rng: Seed

@@ -44,7 +44,7 @@ def review(analysis: Analysis) -> tuple[Sequence[LabelSummary | None], list[str]
         contents, summary = contents_of(cat, load=False), None
         if isinstance(design_of(cat), LabelDesign):
             summary = on_root(
-                analysis.options["comm"], partial(summarize, cat, low_mem=analysis.options["low_mem"])
+                analysis.options["comm"], partial(summarize, cat, low_mem=bool(analysis.options["low_mem"]))
             )
             alarms += summary.warnings
             mark_reviewed(patches)

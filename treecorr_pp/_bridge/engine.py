@@ -17,6 +17,9 @@ class Engine:
     handles them too.
     """
 
+    #: Whether `own_tree` may be used.
+    catalogs_keep_trees = True
+
     def __init__(
         self,
         corr: treecorr.Corr2,
@@ -59,6 +62,9 @@ class Engine:
     def rpar_range(self) -> tuple[float, float]:
         low, high = self.corr.min_rpar, self.corr.max_rpar
         return -np.inf if low == -sys.float_info.max else low, np.inf if high == sys.float_info.max else high
+
+    def check(self) -> None:
+        """Refuse a metric or bins that this engine lacks."""
 
     def skip_zero_separation(self) -> None:
         """Never pair an object in one tree with itself in another, where rounding may have moved it."""

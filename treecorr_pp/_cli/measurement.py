@@ -26,7 +26,7 @@ from .config import Settings
 _OBJECTS = {"footprint", "rr", "rr_randoms", "comm", "rng"}
 _FIGURES = (".png", ".pdf", ".svg", ".jpg", ".eps")
 LABEL_KEYS = KEYWORDS.config_keys - set(HIDDEN) | {"label_prob"}
-KEYS = {*LABEL_KEYS, *(DEFAULTS.keys() - _OBJECTS), "normalization", "plot_file_name"}
+KEYS = {*LABEL_KEYS, *(DEFAULTS.keys() - _OBJECTS), "normalization", "engine", "plot_file_name"}
 PHOTO_Z_KEYS = {"z_phot_col", "z_phot_eval", "z_phot_ext"}
 KEYS |= {*PHOTO_Z_KEYS, "z_edges", "rand_files_by_bin"}
 KEYS |= {"rr_file_name", "rr_nrandoms", "calibrate", "learn", "folds", "floor"}
@@ -48,6 +48,8 @@ def arguments(config: Settings, comm: Communicator | None) -> tuple[list[Randoms
     options |= {
         key: bool(parse_bool(config[key])) for key in config.keys() & {"low_mem", "progress", "kmeans_alt"}
     }
+    if isinstance(config.get("low_mem"), int | float):
+        options["low_mem"] = config["low_mem"]
     if comm is not None and "num_threads" not in config:
         from mpi4py import MPI
 

@@ -20,8 +20,9 @@ from .._core.terms import (
 from .._limits import check_cell_limit
 from .._typing import Array, Config
 from .counter import Counter
+from .job import Job, PatchList
 from .parallel import rank_of, spread
-from .patch import Job, PatchList, Summary
+from .patch import Summary
 from .sharing import Pair, Sharing, find_sharing
 from .totals import residual_totals, self_pairs
 
@@ -60,16 +61,18 @@ def count(counter: Counter, job: Job, normalization: str, progress: Config | Non
         engine.skip_zero_separation()
     if first.labeled and len(sharing.common):
         _check_shared_labels(sharing, shape, engine.min_sep)
-    pairs = sorted(
-        {*counter.neighbors(first.pieces["extent"], second.pieces["extent"], job.is_auto), *overlapping}
+    pairs = job.ordered(
+        [*{*counter.neighbors(first.pieces["extent"], second.pieces["extent"], job.is_auto), *overlapping}]
     )
     check_cell_limit(len(pairs), engine.nbins)
 
     def work(mine: Sequence[Pair]) -> _Share:
         share = _Share()
         options = {"disable": True} if progress is None or rank_of(job.comm) else progress
-        for i, j in tqdm(mine, unit=" patch pairs", leave=False, **options):
-            one, two = job.load((0, i), (1, j))
+        patches = job.visit([[(0, i), (1, j)] for i, j in mine])
+        for (one, two), (i, j) in zip(
+            patches, tqdm(mine, unit=" patch pairs", leave=False, **options), strict=True
+        ):
             joint = sharing.joint(job.summaries[0][i], job.summaries[-1][j])
             result = counter.count(one, None if one is two else two, joint)
             if any(sums.any() for sums in result.counts.values()):
@@ -84,7 +87,6 @@ def count(counter: Counter, job: Job, normalization: str, progress: Config | Non
         return share
 
     shares = spread(job.comm, pairs, work)
-    job.release()
     engine.use_threads()
 
     names = [x + y for x in ("uv" if first.labeled else "u") for y in ("uv" if second.labeled else "u")]
@@ -121,7 +123,6 @@ def relate(job: Job) -> Relation:
     """How the labels of a job's two catalogs go together, without counting any pairs."""
     first, second = (_side(job.sides[k], job.summaries[k]) for k in (0, -1))
     sharing = find_sharing(job, first.pieces, second.pieces)
-    job.release()
     return Relation(first.correlation_with(second, sharing.common), sharing.links)
 
 

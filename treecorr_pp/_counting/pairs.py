@@ -4,9 +4,7 @@ Points are sorted into columns over (x, y) and by z within each, so a point's ca
 are one contiguous run. Separations are float64, and memory is linear in the number of points.
 """
 
-import os
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Sequence
 from functools import lru_cache
 from itertools import product
 from typing import Any
@@ -18,6 +16,7 @@ from llvmlite import ir
 from .._core.bits import Bits
 from .._typing import Array
 from .binning import Binning, Points, chord, projected, wrapped
+from .compiling import in_threads, jit
 
 #: The sum that follows the four of `terms`: the number of pairs whose probability is zero.
 IMPOSSIBLE = 4
@@ -28,14 +27,6 @@ _OCTAVES = 80
 _TINY = 1e-300
 
 _intrinsic: Any = numba.extending.intrinsic
-
-
-def _jit(function: Callable[..., Any]) -> Any:
-    """Compile when first called, and keep the result on disk if any folder can be written."""
-    try:
-        return numba.njit(nogil=True, cache=True, error_model="numpy")(function)
-    except RuntimeError:
-        return numba.njit(nogil=True, error_model="numpy")(function)
 
 
 @_intrinsic
@@ -74,7 +65,7 @@ def _add_row(context: Any, sums: Any, k: Any, w: Any, table: Any, slot: Any) -> 
 # The loops over a run of candidates have few branches, so most of them use the vector units.
 
 
-@_jit
+@jit
 def _sight(p: Any, run: Any, sight: Any, squares: Array, columns: Array) -> None:
     """Bin along the second axis and project. A pair that is cut gets an infinite separation."""
     (px, py, pz), (xs, ys, zs) = p, run
@@ -92,7 +83,7 @@ def _sight(p: Any, run: Any, sight: Any, squares: Array, columns: Array) -> None
         squares[j] = (max(across, _TINY) if perpendicular else r2) if keep else np.inf
 
 
-@_jit
+@jit
 def _upweight(p: Any, run: Any, parallel: bool, table: Any, outer: float, squares: Array, w: Array) -> None:
     """Multiply by the angular weights."""
     (px, py, pz), (xs, ys, zs), (nodes, values) = p, run, table
@@ -113,7 +104,7 @@ def _upweight(p: Any, run: Any, parallel: bool, table: Any, outer: float, square
             w[j] *= values[n - 1] + f * (values[n] - values[n - 1])
 
 
-@_jit
+@jit
 def _add(n: int, work: Any, bins: Any, inverses: Array, sums: Array, lost: Array) -> None:
     """Add n pairs to `sums`, or to `lost` if their probability is zero."""
     (squares, shared, columns, weights), (edges2, guesses, logs, base) = work, bins
@@ -134,12 +125,12 @@ def _add(n: int, work: Any, bins: Any, inverses: Array, sums: Array, lost: Array
             lost[k] += 1
 
 
-@_jit
+@jit
 def _cells(low: float, high: float, width: float, n: int) -> tuple[int, int]:
     return int(min(max(low / width, 0.0), n)), int(min(max(high / width + 1, 0.0), n))
 
 
-@_jit
+@jit
 def _visit(begin: int, end: int, one: Any, two: Any, grid: Any, bins: Any, options: Any, out: Any) -> None:
     """Add the pairs of points begin..end to `sums`, or their weights to a row each of `each`."""
     x1, y1, z1, w1, bits1 = one
@@ -216,19 +207,6 @@ def _bin_tables(edges: tuple[float, ...], angle: bool) -> tuple[Any, ...]:
     return edges2, guesses.astype(np.int32), np.column_stack([r**0, 0 * r, r, np.log(r)]), int(base)
 
 
-@lru_cache(maxsize=2)
-def _pool(threads: int, process: int) -> ThreadPoolExecutor:
-    """Threads are kept between the counts of patches. A forked process needs its own."""
-    return ThreadPoolExecutor(threads)
-
-
-def _in_threads(work: Callable[[int, int], Any], n: int, threads: int, least: int = 256) -> Iterator[Any]:
-    """`work(begin, end)` over n points, in blocks that do not depend on the number of threads."""
-    step = max(least, -(-n // 1024))
-    apply: Any = map if n <= step or threads == 1 else _pool(threads, os.getpid()).map
-    return apply(lambda begin: work(begin, min(begin + step, n)), range(0, n, step))
-
-
 def _run(binning: Binning, first: Points, second: Points | None, threads: int, each: bool) -> Array:
     sets = [first] if second is None else [first, second]
     bins = _bin_tables(tuple(binning.edges.tolist()), binning.separation == "angle")
@@ -293,7 +271,7 @@ def _run(binning: Binning, first: Points, second: Points | None, threads: int, e
             result[orders[0][begin:end]] = rows.reshape(len(rows), -1)
         return 0.0 if each else np.vstack([sums.reshape(-1, 4).T, lost])
 
-    total = sum(_in_threads(work, len(orders[0]), threads, max(256, binning.size // 16)))
+    total = sum(in_threads(work, len(orders[0]), threads, max(256, binning.size // 16)))
     return result if each else np.asarray(total)
 
 
@@ -310,7 +288,7 @@ def neighbor_sums(binning: Binning, centers: Array, neighbors: Points, threads: 
     return _run(binning, Points(centers, np.ones(len(centers))), neighbors, threads, each=True)
 
 
-@_jit
+@jit
 def _bit_rows(w1: Array, bits1: Array, w2: Array, bits2: Array, starts: Array, inverse: Array) -> Array:
     out = np.zeros(len(starts) - 1)
     for i in range(len(w1)):
@@ -336,6 +314,6 @@ def bit_totals(
         def work(begin: int, end: int) -> Array:
             return _bit_rows(w[begin:end], bits.words[begin:end], w2, words2, starts, bits.pair_weights)
 
-        return sum(_in_threads(work, len(w), threads), np.zeros(len(second)))
+        return sum(in_threads(work, len(w), threads), np.zeros(len(second)))
 
     return np.array([row(*part) for part in first])

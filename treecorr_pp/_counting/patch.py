@@ -1,9 +1,8 @@
 """One loaded patch: its sample, what the totals need of it, and its random groups of labeled objects."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from typing import NamedTuple, TypeVar
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import treecorr
@@ -13,10 +12,7 @@ from .._core.designs import Design
 from .._core.hashing import MODULUS, checksum, row_hashes
 from .._core.sample import Sample
 from .._core.terms import GROUP, PIECE
-from .._typing import Array, Communicator
-from .parallel import spread
-
-T = TypeVar("T")
+from .._typing import Array
 
 #: The groups of a catalog with no patches. G groups add 1/sqrt(2G) of noise to a standard deviation, and each
 #: is counted against every neighboring patch, so their total falls to two a patch at a hundred patches.
@@ -105,63 +101,3 @@ class Patch:
             rows = np.flatnonzero(sample.v)
             residuals = (sample.v * sample.chance)[rows], sample.bits[rows]
         return Summary(sample.design, piece, table, group_sums, stratum_sums, residuals, sample.is_fitted)
-
-
-@dataclass(frozen=True, eq=False)
-class PatchList:
-    """One side of a count: its catalogs in the order of their patch numbers, and how to get their samples."""
-
-    cats: list[treecorr.Catalog]
-    numbers: list[int]
-    npatch: int
-    sample_of: Callable[[treecorr.Catalog], Sample]
-    centers: Array | None = None
-
-
-def _uncorrected(sample_of: Callable[[treecorr.Catalog], Sample], cat: treecorr.Catalog) -> Sample:
-    return sample_of(cat).uncorrected()
-
-
-class Job:
-    """The one or two sides of a count. It loads patches as needed; with `low_mem`, only the latest stay."""
-
-    def __init__(self, sides: Sequence[PatchList], comm: Communicator | None, low_mem: bool) -> None:
-        self.sides, self.comm, self.low_mem = sides, comm, low_mem
-        self._loaded: dict[tuple[int, int], Patch] = {}
-
-    @property
-    def is_auto(self) -> bool:
-        return len(self.sides) == 1
-
-    def uncorrected(self) -> "Job":
-        """The same job on the selection that the user gave."""
-        sides = [replace(side, sample_of=partial(_uncorrected, side.sample_of)) for side in self.sides]
-        return Job(sides, self.comm, self.low_mem)
-
-    def load(self, *keys: tuple[int, int]) -> list[Patch]:
-        """The patches at each (side, place in its list). In an auto-correlation both sides are the first."""
-        keys = tuple((side % len(self.sides), place) for side, place in keys)
-        if self.low_mem:
-            for key in set(self._loaded) - set(keys):
-                self._loaded.pop(key).cat.unload()
-        for side, place in set(keys) - set(self._loaded):
-            cat = self.sides[side].cats[place]
-            self._loaded[side, place] = Patch(cat, self.sides[side].sample_of(cat), side)
-        return [self._loaded[key] for key in keys]
-
-    def release(self) -> None:
-        """With `low_mem`, free the patches that are still loaded."""
-        self.load()
-
-    def each(self, groups: Sequence[Sequence[tuple[int, int]]], work: Callable[..., T]) -> list[T]:
-        """`work(*patches)` for each group of keys, shared among the ranks. Every rank gets all the results."""
-        shares = spread(self.comm, groups, lambda mine: [work(*self.load(*keys)) for keys in mine])
-        return [result for share in shares for result in share]
-
-    @cached_property
-    def summaries(self) -> list[list[Summary]]:
-        """For each side, the summary of each of its patches."""
-        return [
-            self.each([[(side, place)] for place in range(len(patches.cats))], lambda patch: patch.summary)
-            for side, patches in enumerate(self.sides)
-        ]

@@ -9,7 +9,8 @@ from .._core.designs import PLAIN, Design
 from .._core.overlap import Joint, Overlap, check_not_rounded, distances, same_objects
 from .._core.terms import COMMON, LINK
 from .._typing import Array
-from .patch import Job, Patch, Summary
+from .job import Job
+from .patch import Patch, Summary
 
 #: The places of two patches in the lists of the first and second side.
 Pair = tuple[int, int]

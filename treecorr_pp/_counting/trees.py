@@ -61,7 +61,7 @@ class Forest:
     @cached_property
     def u(self) -> list[Tree]:
         sample = self._sample
-        if sample.noisy is None and sample.factor is None:  # The catalog keeps this tree for later counts.
+        if sample.noisy is None and sample.factor is None and self._engine.catalogs_keep_trees:
             return [
                 Tree(self._engine.own_tree(self._cat, self._side), 1.0, len(sample) / sample.w.sum(), 1.0)
             ]

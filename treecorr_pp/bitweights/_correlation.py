@@ -16,8 +16,8 @@ from .._core.chance_designs import FiberBits
 from .._core.designs import PLAIN, WEIGHTED
 from .._core.terms import Terms
 from .._counting.counter import Counter
+from .._counting.job import Job
 from .._counting.parallel import on_root
-from .._counting.patch import Job
 from .._limits import check_bin_limit
 from .._typing import Array, Config, PathLike, Record
 from ._angular import AngularWeights, check_weighting, factors_of

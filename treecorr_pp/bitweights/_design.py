@@ -9,7 +9,7 @@ from .._core.bits import Bits, Runs
 from .._core.designs import WEIGHTED, Columns, Design
 from .._core.overlap import Joint, Overlap
 from .._core.sample import Sample
-from .._counting.patch import Job
+from .._counting.job import Job
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -6,7 +6,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from .._counting.binning import Binning, projected, wrapped
-from .._counting.patch import Job, Patch
+from .._counting.job import Job
+from .._counting.patch import Patch
 from .._typing import Array
 
 #: Unclustered points put this many closest pairs within 1.5 times the closest one in 3e-7 of catalogs.

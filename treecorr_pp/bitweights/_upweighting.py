@@ -13,7 +13,7 @@ from .._adapters.counted import terms_of
 from .._adapters.sources import RADIANS
 from .._core.designs import PLAIN
 from .._counting.binning import Binning
-from .._counting.patch import PatchList
+from .._counting.job import PatchList
 from .._pickles import Leftover
 from .._typing import Array, Config, Record
 from ._angular import AngularWeights, columns_of, steps

@@ -1,0 +1,55 @@
+"""What soft labels cost over hard ones, when a fifth of the objects are selected.
+
+    python benchmarks/soft_labels.py
+
+The sky and bins are those of survey.py, with 100 patches and five randoms for each selected object. Each run is a whole
+wtheta, and includes any calibration.
+"""
+
+import argparse
+import time
+
+import numpy as np
+import treecorr
+from scipy.special import expit
+from survey import BINS, UNITS, sky
+
+import treecorr_pp as tpp
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--size", type=int, default=500_000)
+parser.add_argument("--engine", default="trees")
+args = parser.parse_args()
+
+footprint, mock = sky(args.size)
+rng = np.random.default_rng(0)
+is_target = rng.random(len(mock.noisy)) < 0.2
+# The targets' feature is three standard deviations above the others', and the score is the true chance of a target.
+score = expit(3 * (rng.normal(3 * is_target) - 1.5) + np.log(0.2 / 0.8))
+is_selected = score > np.quantile(score, 0.8)
+ra, dec = footprint.randoms(args.size, rng=2)
+patches = {"patch_centers": treecorr.Catalog(**mock.positions, npatch=100, rng=rng).patch_centers}
+config = BINS | {"engine": args.engine}
+
+
+def catalog(noisy, **options):
+    return mock.catalog(noisy=noisy, truth=is_target + 0 * mock.truth, **patches, **options)
+
+
+runs = {
+    "hard": lambda: catalog(is_selected),
+    "soft": lambda: catalog(score),
+    "soft, 0 below 0.1": lambda: catalog(score * (score > 0.1)),
+    "calibrated, floor=0.1": lambda: catalog(score).calibrated(floor=0.1),
+    "learned, floor=0.1": lambda: catalog(is_selected, features={"score": score}).learned(),
+}
+tpp.PPNNCorrelation(config).process(
+    treecorr.Catalog(ra=[0, 1], dec=[0, 1], **UNITS)
+)  # imports numba, if need be
+first = None
+for name, make in runs.items():
+    start = time.perf_counter()
+    result = tpp.wtheta(make(), tpp.PPCatalog(ra=ra, dec=dec, **UNITS, **patches), config)
+    seconds, noise = time.perf_counter() - start, np.median(result.report.correction_error)
+    first = first or seconds
+    print(f"{name:22} {seconds:6.1f} s  {seconds / first:5.2f}x  label noise {noise:.5f}", flush=True)

@@ -1,0 +1,227 @@
+"""Exact pair counts between two trees of balls. Import it only when needed.
+
+Each leaf of one tree walks the other. All its pairs with a ball go at once into the highest bin that they could reach.
+Then, for each edge that the two straddle, the pairs that are closer than the edge move down one bin. Only points
+near an edge are tested one by one.
+
+The sums for each bin are, in this order, of 1, w, w·r² and w·r⁴.
+"""
+
+import numpy as np
+
+from .._typing import Array
+from .balls import LEAF_SIZE, BallTree, mean_powers
+from .compiling import jit, jit_sum
+
+ALL, LATER, OWN = range(3)
+#: The points that are tested together. They fit in the processor's first cache.
+_BATCH = 512
+#: Batches are padded to a multiple of this, since a remainder would not use the vector units.
+_LANES = 32
+#: Margins, relative to a distance, that are well beyond the rounding of double and of single precision.
+_DOUBLE, _SINGLE = 1e-12, 1e-6
+
+
+@jit_sum
+def _test_exactly(points: Array, i: int, batch: Array, size: int, edge: float, closer: Array) -> None:
+    """Add to `closer` the pairs of point i that are within an edge."""
+    px, py, pz, limit = points[0, i], points[1, i], points[2, i], edge * edge
+    pairs = weight = second = fourth = 0.0
+    for j in range(size):
+        square = (batch[0, j] - px) ** 2 + (batch[1, j] - py) ** 2 + (batch[2, j] - pz) ** 2
+        w = batch[3, j] * (square < limit)
+        pairs, weight = pairs + (1.0 if square < limit else 0.0), weight + w
+        second, fourth = second + w * square, fourth + w * square * square
+    closer[0] += pairs
+    closer[1] += points[3, i] * weight
+    closer[2] += points[3, i] * second
+    closer[3] += points[3, i] * fourth
+
+
+@jit_sum
+def _test_roughly(
+    point: tuple[np.float32, ...], margin: np.float32, rough: Array, size: int, with_means: bool
+) -> tuple[np.int32, bool, np.float32, np.float32, np.float32]:
+    """In single precision, the pairs of a point whose excess, r² less the edge's square, is below zero.
+
+    Returns their number; whether any is within the `margin` of zero; and their sums of w, w·excess and w·excess².
+    """
+    (px, py, pz, square), x, y, z, base, w = point, rough[0], rough[1], rough[2], rough[3], rough[4]
+    low, high, zero = -square - margin, -square + margin, np.float32(0)
+    sure = maybe = np.int32(0)
+    weight = first = second = zero
+    if with_means:
+        for j in range(size):
+            rest = base[j] + x[j] * px + y[j] * py + z[j] * pz
+            sure, maybe = np.int32(sure + (rest < low)), np.int32(maybe + (rest < high))
+            inside, excess = w[j] * np.float32(rest < low), rest + square
+            weight, first, second = (
+                weight + inside,
+                first + inside * excess,
+                second + inside * excess * excess,
+            )
+    else:
+        for j in range(size):
+            rest, each = base[j] + x[j] * px + y[j] * py + z[j] * pz, w[j]
+            sure, maybe = np.int32(sure + (rest < low)), np.int32(maybe + (rest < high))
+            weight += each if rest < low else zero
+    return sure, sure != maybe, weight, first, second
+
+
+@jit
+def _test(
+    points: Array,
+    leaf: np.void,
+    batch: Array,
+    size: int,
+    edge: float,
+    with_means: bool,
+    rough: Array,
+    closer: Array,
+) -> None:
+    """Add to `closer` the pairs between a leaf and a batch that are within an edge.
+
+    Single precision is twice as fast. Offsets from the leaf's center keep its rounding small, and a point with any pair
+    in doubt is tested again exactly.
+    """
+    if size < _LANES or edge < leaf["radius"] or leaf["stop"] - leaf["start"] < 4:
+        for i in range(leaf["start"], leaf["stop"]):
+            _test_exactly(points, i, batch, size, edge, closer)
+        return
+    (cx, cy, cz), scale, padded = leaf["center"], 1 / edge, -(-size // _LANES) * _LANES
+    unit = batch[3, 0]
+    for j in range(size):
+        dx, dy, dz = (batch[0, j] - cx) * scale, (batch[1, j] - cy) * scale, (batch[2, j] - cz) * scale
+        rough[0, j], rough[1, j], rough[2, j] = -2 * dx, -2 * dy, -2 * dz
+        rough[3, j], rough[4, j] = dx * dx + dy * dy + dz * dz - 1, batch[3, j] / unit
+    for j in range(size, padded):
+        rough[0, j], rough[1, j], rough[2, j], rough[3, j], rough[4, j] = 0, 0, 0, 100, 0  # far outside
+    margin = np.float32(4 * _SINGLE * (leaf["radius"] * scale + with_means) + _DOUBLE)
+    for i in range(leaf["start"], leaf["stop"]):
+        dx, dy, dz = (points[0, i] - cx) * scale, (points[1, i] - cy) * scale, (points[2, i] - cz) * scale
+        point = np.float32(dx), np.float32(dy), np.float32(dz), np.float32(dx * dx + dy * dy + dz * dz)
+        pairs, is_in_doubt, weight, first, second = _test_roughly(point, margin, rough, padded, with_means)
+        if is_in_doubt:
+            _test_exactly(points, i, batch, size, edge, closer)
+            continue
+        w = points[3, i] * unit
+        closer[0] += pairs
+        closer[1] += w * weight
+        closer[2] += w * edge**2 * (np.float64(weight) + first)
+        closer[3] += w * edge**4 * (np.float64(weight) + 2 * first + second)
+
+
+@jit
+def _find_closer(
+    one: BallTree,
+    leaf: np.void,
+    two: BallTree,
+    straddling: Array,
+    edge: float,
+    with_means: bool,
+    room: tuple[Array, Array],
+    closer: Array,
+) -> None:
+    """Set `closer` to the sums over pairs within an edge, between a leaf and some balls of `two`."""
+    (batch, rough), (cx, cy, cz), x, y, z, w = (
+        room,
+        leaf["center"],
+        two.points[0],
+        two.points[1],
+        two.points[2],
+        two.points[3],
+    )
+    reach = leaf["radius"] + _DOUBLE * (edge + leaf["radius"])
+    # A point inside `inner` is within the edge of the whole leaf, and needs no test unless its separations are wanted.
+    inner, outer = 0.0 if with_means else max(edge - reach, 0.0) ** 2, (edge + reach) ** 2
+    size, inside, inside_weight = np.uint64(0), 0, 0.0
+    closer[:] = 0
+    for number in straddling:
+        for j in range(np.uint64(two.balls[number]["start"]), np.uint64(two.balls[number]["stop"])):
+            square = (x[j] - cx) ** 2 + (y[j] - cy) ** 2 + (z[j] - cz) ** 2
+            batch[0, size], batch[1, size], batch[2, size], batch[3, size] = x[j], y[j], z[j], w[j]
+            size += np.uint64((inner <= square) & (square <= outer))
+            inside, inside_weight = inside + (square < inner), inside_weight + w[j] * (square < inner)
+        if size >= _BATCH:
+            _test(one.points, leaf, batch, np.int64(size), edge, with_means, rough, closer)
+            size = np.uint64(0)
+    if size:
+        _test(one.points, leaf, batch, np.int64(size), edge, with_means, rough, closer)
+    closer[0] += inside * (leaf["stop"] - leaf["start"])
+    closer[1] += inside_weight * leaf["weight"]
+
+
+@jit
+def _add_whole(leaf: np.void, ball: np.void, with_means: bool, sums: Array) -> None:
+    weight = leaf["weight"] * ball["weight"]
+    sums[0] += (leaf["stop"] - leaf["start"]) * (ball["stop"] - ball["start"])
+    sums[1] += weight
+    if with_means:
+        second, fourth = mean_powers(leaf, ball)
+        sums[2] += weight * second
+        sums[3] += weight * fourth
+
+
+@jit
+def _walk(
+    leaf: np.void, tree: BallTree, start: int, stop: int, edges: Array, with_means: bool, sums: Array
+) -> list[tuple[int, int, int]]:
+    """Put all the pairs of a leaf with the points `start` to `stop` of a tree in the highest bin that they could reach.
+
+    Returns the balls that straddle any edges, each with the first of those and the one after the last.
+    """
+    waiting, straddling = [(0, 0, len(edges))], [(0, 0, 0)][:0]
+    cx, cy, cz = leaf["center"]
+    while waiting:
+        number, lowest, high = waiting.pop()
+        ball = tree.balls[number]
+        if ball["stop"] <= start or ball["start"] >= stop:
+            continue
+        x, y, z = ball["center"][0], ball["center"][1], ball["center"][2]
+        distance, reach = (
+            np.sqrt((x - cx) ** 2 + (y - cy) ** 2 + (z - cz) ** 2),
+            leaf["radius"] + ball["radius"],
+        )
+        reach += _DOUBLE * (distance + reach)
+        while high > lowest and edges[high - 1] > distance + reach:
+            high -= 1
+        low = high
+        while low > lowest and edges[low - 1] > distance - reach:
+            low -= 1
+        is_wanted_whole = start <= ball["start"] and ball["stop"] <= stop
+        if ball["second_child"] and (low < high or not is_wanted_whole):
+            waiting.append((ball["second_child"], low, high))
+            waiting.append((number + 1, low, high))
+            continue
+        _add_whole(leaf, ball, with_means and high < len(edges), sums[high])
+        if low < high:
+            straddling.append((number, low, high))
+    return straddling
+
+
+@jit
+def count(one: BallTree, leaves: Array, two: BallTree, which: int, edges: Array, with_means: bool) -> Array:
+    """The (bins, 4) sums over the pairs of some `leaves` of `one`, with the points of `two` that `which` names.
+
+    Those are `ALL`; or where the trees are the same, the `LATER` points or each leaf's `OWN`.
+    """
+    sums, closer = np.zeros((len(edges) + 1, 4)), np.zeros(4)
+    room = np.empty((4, _BATCH + LEAF_SIZE)), np.empty((5, _BATCH + LEAF_SIZE + _LANES), np.float32)
+    for number in leaves:
+        leaf = one.balls[number]
+        start = 0 if which == ALL else leaf["start"] if which == OWN else leaf["stop"]
+        straddling = _walk(
+            leaf, two, start, leaf["stop"] if which == OWN else two.points.shape[1], edges, with_means, sums
+        )
+        balls, sizes = np.empty((len(edges), len(straddling)), np.int64), np.zeros(len(edges), np.int64)
+        for ball, low, high in straddling:
+            for k in range(low, high):
+                balls[k, sizes[k]] = ball
+                sizes[k] += 1
+        for k in range(len(edges)):
+            if sizes[k]:
+                _find_closer(one, leaf, two, balls[k, : sizes[k]], edges[k], with_means, room, closer)
+                for row in range(4):
+                    sums[k, row] += closer[row]
+                    sums[k + 1, row] -= closer[row]
+    return sums[1:-1]

@@ -1,0 +1,129 @@
+"""The patches of a count, and which of them are in memory."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import TypeVar
+
+import numpy as np
+import treecorr
+
+from .._core.sample import Sample
+from .._typing import Array, Communicator
+from .parallel import spread
+from .patch import Patch, Summary
+
+T = TypeVar("T")
+#: A patch's side, and its place in the list of that side.
+Key = tuple[int, int]
+
+#: With ``low_mem=True``, the MB for patches beyond the two in use; and about what an object takes, with its tree.
+_SPARE_MB, _BYTES_PER_OBJECT = 32, 200
+
+
+@dataclass(frozen=True, eq=False)
+class PatchList:
+    """One side of a count: its catalogs in the order of their patch numbers, and how to get their samples."""
+
+    cats: list[treecorr.Catalog]
+    numbers: list[int]
+    npatch: int
+    sample_of: Callable[[treecorr.Catalog], Sample]
+    centers: Array | None = None
+
+
+def _uncorrected(sample_of: Callable[[treecorr.Catalog], Sample], cat: treecorr.Catalog) -> Sample:
+    return sample_of(cat).uncorrected()
+
+
+def _along_the_sky(centers: Array) -> Array:
+    """The order of some points in which any run of them lies together, found by halving."""
+    if len(centers) < 2:
+        return np.arange(len(centers))
+    halves = np.array_split(np.argsort(centers[:, centers.var(axis=0).argmax()]), 2)
+    return np.concatenate([half[_along_the_sky(centers[half])] for half in halves])
+
+
+class Job:
+    """The one or two sides of a count. It loads patches as needed; with `low_mem`, only a few stay."""
+
+    def __init__(self, sides: Sequence[PatchList], comm: Communicator | None, low_mem: bool | float) -> None:
+        self.sides, self.comm, self.low_mem = sides, comm, bool(low_mem)
+        self._loaded: dict[Key, Patch] = {}
+        #: How many objects may stay loaded, beyond those in use.
+        self._spare = (
+            2**20 * (low_mem if low_mem and low_mem > 1 else _SPARE_MB) / _BYTES_PER_OBJECT
+            if low_mem
+            else np.inf
+        )
+
+    @property
+    def is_auto(self) -> bool:
+        return len(self.sides) == 1
+
+    def uncorrected(self) -> "Job":
+        """The same job on the selection that the user gave."""
+        sides = [replace(side, sample_of=partial(_uncorrected, side.sample_of)) for side in self.sides]
+        job = Job(sides, self.comm, self.low_mem)
+        job._spare = self._spare
+        return job
+
+    def ordered(self, pairs: Sequence[tuple[int, int]]) -> list[tuple[int, int]]:
+        """Some pairs of places, in an order that loads few patches.
+
+        A block of neighboring patches stays in memory, while each patch that it needs comes and goes once.
+        """
+        if not self.low_mem:
+            return sorted(pairs)
+        pieces = [np.array([summary.piece for summary in self.summaries[side]]) for side in (0, -1)]
+        ranks = [np.argsort(_along_the_sky(each["extent"][:, :3])) for each in pieces]
+        staying = int(pieces[1]["n"].mean() < pieces[0]["n"].mean())
+        block = max(self._spare // pieces[staying]["n"].mean(), 1)
+
+        def turn(pair: tuple[int, int]) -> tuple[float, ...]:
+            both = ranks[staying][pair[staying]], ranks[1 - staying][pair[1 - staying]]
+            stays, passes = sorted(both) if self.is_auto else both
+            return stays // block, passes, stays
+
+        return sorted(pairs, key=turn)
+
+    def visit(self, groups: Sequence[Sequence[Key]]) -> Iterator[list[Patch]]:
+        """The patches of each group of keys in turn. In an auto-correlation both sides are the first."""
+        groups = [[(side % len(self.sides), place) for side, place in keys] for keys in groups]
+        uses: dict[Key, list[int]] = defaultdict(list)  # the latest first
+        for step, keys in reversed(list(enumerate(groups))):
+            for key in set(keys):
+                uses[key].append(step)
+        for keys in groups:
+            if self.low_mem:
+                self._make_room(keys, uses)
+            for side, place in set(keys):
+                uses[side, place].pop()
+                if (side, place) not in self._loaded:
+                    cat = self.sides[side].cats[place]
+                    self._loaded[side, place] = Patch(cat, self.sides[side].sample_of(cat), side)
+            yield [self._loaded[key] for key in keys]
+        if self.low_mem:
+            self._make_room([], uses)
+
+    def _make_room(self, in_use: Sequence[Key], uses: dict[Key, list[int]]) -> None:
+        """Keep the other patches that are needed soonest, as far as they fit."""
+        room = self._spare
+        for key in sorted(self._loaded.keys() - set(in_use), key=lambda key: uses[key][-1:]):
+            room -= len(self._loaded[key].sample) if uses[key] else 0
+            if room < 0 or not uses[key]:
+                self._loaded.pop(key).cat.unload()
+
+    def each(self, groups: Sequence[Sequence[Key]], work: Callable[..., T]) -> list[T]:
+        """`work(*patches)` for each group of keys, shared among the ranks. Every rank gets all the results."""
+        shares = spread(self.comm, groups, lambda mine: [work(*patches) for patches in self.visit(mine)])
+        return [result for share in shares for result in share]
+
+    @cached_property
+    def summaries(self) -> list[list[Summary]]:
+        """For each side, the summary of each of its patches."""
+        return [
+            self.each([[(side, place)] for place in range(len(patches.cats))], lambda patch: patch.summary)
+            for side, patches in enumerate(self.sides)
+        ]
