@@ -2,7 +2,7 @@
 
     python benchmarks/real_spectra.py STUDY [--draws N]
 
-with STUDY one of learned, slop, useless, few-labels, bright, weights, cut and rows.
+with STUDY one of learned, useless, few-labels, bright, weights, cut and rows.
 """
 
 import argparse
@@ -15,7 +15,7 @@ from errors import ZCOSMOS, estimator, randoms, show
 
 import treecorr_pp as tpp
 
-BINS = {"min_sep": 0.2, "max_sep": 6, "nbins": 5, "sep_units": "arcmin"}
+BINS = {"min_sep": 0.2, "max_sep": 6, "nbins": 5, "sep_units": "arcmin", "engine": "direct"}
 UNITS = {"ra_units": "deg", "dec_units": "deg"}
 BANDS = ["mag_sel", "u", "b", "v", "r", "i", "z", "j", "k"]
 
@@ -68,17 +68,6 @@ def learned(draws, rng):
     methods = {"calibrated": lambda chosen: z.catalog(chosen).calibrated(), "as given": z.catalog}
     methods["learned"] = lambda chosen: z.catalog(chosen).learned()
     z.compare(methods, lambda: rng.permutation(z.n) < z.n // 5, draws)
-
-
-def slop(draws, rng):
-    """The part of the bias in `learned` that is due to TreeCorr's default bin_slop, in it and in the oracle."""
-    z = Zcosmos(rng)
-    exact = estimator(z.rand, BINS | {"bin_slop": 0})
-    in_oracle = z.oracle - exact(tpp.PPCatalog(**z.positions, w=z.data["truth_all"])).xi
-    cats = [z.catalog(rng.permutation(z.n) < z.n // 5).learned() for _ in range(draws)]
-    shifts = [z.estimate(cat).xi - exact(cat).xi - in_oracle for cat in cats]
-    show("shift against the oracle", np.mean(shifts, axis=0), "7.4f")
-    show("    standard error", np.std(shifts, axis=0, ddof=1) / np.sqrt(draws), "7.4f")
 
 
 def useless(draws, rng):
@@ -169,8 +158,7 @@ def rows(draws, rng):
 
 if __name__ == "__main__":
     studies = {
-        f.__name__.replace("_", "-"): f
-        for f in (learned, slop, useless, few_labels, bright, weights, cut, rows)
+        f.__name__.replace("_", "-"): f for f in (learned, useless, few_labels, bright, weights, cut, rows)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=studies)

@@ -8,7 +8,7 @@ from .._typing import Array
 from .compiling import jit, jit_sum
 
 #: Smaller leaves leave fewer pairs to test, but take longer to find.
-LEAF_SIZE = 64
+_LEAF_SIZE = 100
 
 #: A ball holds the points from `start` to `stop`, around their weighted mean. With δ a point's offset from there,
 #: the last four are the weighted means of |δ|², δδᵀ, δ|δ|² and |δ|⁴.
@@ -33,6 +33,8 @@ class BallTree(NamedTuple):
     points: Array
     balls: Array
     leaves: Array
+    #: The most points in a leaf.
+    leaf_size: int
 
 
 @jit_sum
@@ -95,7 +97,7 @@ def _grow(points: Array, largest_leaf: float, balls: Array) -> int:
         ball = balls[size]
         ball["start"], ball["stop"] = start, stop
         _describe(ball, points)
-        if stop - start > LEAF_SIZE or (stop - start > 1 and ball["radius"] > largest_leaf):
+        if stop - start > _LEAF_SIZE or (stop - start > 1 and ball["radius"] > largest_leaf):
             middle = _split(ball, points)
             waiting.append((middle, stop, size))
             waiting.append((start, middle, -1))
@@ -110,20 +112,6 @@ def tree_of(xyz: Array, w: Array, largest_leaf: float) -> BallTree:
         balls = np.zeros(room, BALL)
         if size := _grow(points, largest_leaf, balls):
             break
-    return BallTree(points, balls[:size].copy(), np.flatnonzero(balls["second_child"][:size] == 0))
-
-
-@jit
-def mean_powers(one: np.void, two: np.void) -> tuple[float, float]:
-    """The weighted means of r² and r⁴ over all pairs between two balls. Both are exact."""
-    square = along = skew = overlap = 0.0
-    for i in range(3):
-        step = one["center"][i] - two["center"][i]
-        square += step * step
-        skew += step * (one["skew"][i] - two["skew"][i])
-        for j in range(3):
-            along += step * (one["shape"][i, j] + two["shape"][i, j]) * (one["center"][j] - two["center"][j])
-            overlap += one["shape"][i, j] * two["shape"][i, j]
-    spread = one["spread"] + two["spread"]
-    within = one["fourth"] + two["fourth"] + 2 * one["spread"] * two["spread"] + 4 * overlap
-    return square + spread, square * (square + 2 * spread) + 4 * (along + skew) + within
+    return BallTree(
+        points, balls[:size].copy(), np.flatnonzero(balls["second_child"][:size] == 0), _LEAF_SIZE
+    )

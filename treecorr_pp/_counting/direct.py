@@ -112,6 +112,8 @@ class DirectEngine(Engine):
             )
 
         least = 1 + _BLOCK * len(one.leaves) // (sizes[0] * sizes[1])
+        if least >= len(one.leaves):
+            return work(0, len(one.leaves))
         block = max(least, len(one.leaves) // (4 * self.threads))
         return np.sum(list(in_threads(work, len(one.leaves), self.threads, block)), axis=0)
 

@@ -5,66 +5,93 @@ Then, for each edge that the two straddle, the pairs that are closer than the ed
 near an edge are tested one by one.
 
 The sums for each bin are, in this order, of 1, w, w·r² and w·r⁴.
+
+numba's cache does not notice a change in another file, so this one takes no constant or compiled function from any.
 """
 
 import numpy as np
 
 from .._typing import Array
-from .balls import LEAF_SIZE, BallTree, mean_powers
+from .balls import BallTree
 from .compiling import jit, jit_sum
 
 ALL, LATER, OWN = range(3)
 #: The points that are tested together. They fit in the processor's first cache.
 _BATCH = 512
 #: Batches are padded to a multiple of this, since a remainder would not use the vector units.
-_LANES = 32
+_LANES = 8
 #: Margins, relative to a distance, that are well beyond the rounding of double and of single precision.
 _DOUBLE, _SINGLE = 1e-12, 1e-6
+_ZERO, _FAR = np.float32(0), np.float32(100)
+
+Offset = tuple[np.float32, np.float32, np.float32, np.float32, np.float32]
 
 
 @jit_sum
-def _test_exactly(points: Array, i: int, batch: Array, size: int, edge: float, closer: Array) -> None:
-    """Add to `closer` the pairs of point i that are within an edge."""
-    px, py, pz, limit = points[0, i], points[1, i], points[2, i], edge * edge
-    pairs = weight = second = fourth = 0.0
-    for j in range(size):
-        square = (batch[0, j] - px) ** 2 + (batch[1, j] - py) ** 2 + (batch[2, j] - pz) ** 2
-        w = batch[3, j] * (square < limit)
-        pairs, weight = pairs + (1.0 if square < limit else 0.0), weight + w
-        second, fourth = second + w * square, fourth + w * square * square
-    closer[0] += pairs
-    closer[1] += points[3, i] * weight
-    closer[2] += points[3, i] * second
-    closer[3] += points[3, i] * fourth
+def _test_exactly(
+    points: Array, start: int, stop: int, batch: Array, size: int, edge: float, closer: Array
+) -> None:
+    """Add to `closer` the pairs of the points `start` to `stop` that are within an edge."""
+    for i in range(start, stop):
+        x, y, z, own = points[0, i], points[1, i], points[2, i], points[3, i]
+        pairs = weight = second = fourth = 0.0
+        for j in range(size):
+            square = (batch[0, j] - x) ** 2 + (batch[1, j] - y) ** 2 + (batch[2, j] - z) ** 2
+            is_inside = 1.0 if square < edge * edge else 0.0
+            w = is_inside * batch[3, j]
+            pairs, weight, second, fourth = (
+                pairs + is_inside,
+                weight + w,
+                second + w * square,
+                fourth + w * square * square,
+            )
+        closer[0] += pairs
+        closer[1] += own * weight
+        closer[2] += own * second
+        closer[3] += own * fourth
+
+
+@jit
+def _offset(points: Array, i: int, leaf: np.void, edge: float) -> Offset:
+    """A point of a leaf in single precision: its offset from the center over the `edge`, the square of that, and its
+    share of the weight. Past the last point, it is one that is in no pair."""
+    if i >= leaf["stop"]:
+        return _ZERO, _ZERO, _ZERO, _FAR, _ZERO
+    center, scale = leaf["center"], 1 / edge
+    x, y, z = (
+        (points[0, i] - center[0]) * scale,
+        (points[1, i] - center[1]) * scale,
+        (points[2, i] - center[2]) * scale,
+    )
+    square, share = x * x + y * y + z * z, points[3, i] / leaf["weight"]
+    return np.float32(x), np.float32(y), np.float32(z), np.float32(square), np.float32(share)
 
 
 @jit_sum
 def _test_roughly(
-    point: tuple[np.float32, ...], margin: np.float32, rough: Array, size: int, with_means: bool
+    four: tuple[Offset, ...], margin: np.float32, rough: Array, size: int, with_means: bool
 ) -> tuple[np.int32, bool, np.float32, np.float32, np.float32]:
-    """In single precision, the pairs of a point whose excess, r² less the edge's square, is below zero.
+    """In single precision, the pairs of four points whose excess, (r / edge)² − 1, is below zero.
 
     Returns their number; whether any is within the `margin` of zero; and their sums of w, w·excess and w·excess².
     """
-    (px, py, pz, square), x, y, z, base, w = point, rough[0], rough[1], rough[2], rough[3], rough[4]
-    low, high, zero = -square - margin, -square + margin, np.float32(0)
     sure = maybe = np.int32(0)
-    weight = first = second = zero
-    if with_means:
-        for j in range(size):
-            rest = base[j] + x[j] * px + y[j] * py + z[j] * pz
-            sure, maybe = np.int32(sure + (rest < low)), np.int32(maybe + (rest < high))
-            inside, excess = w[j] * np.float32(rest < low), rest + square
-            weight, first, second = (
-                weight + inside,
-                first + inside * excess,
-                second + inside * excess * excess,
-            )
-    else:
-        for j in range(size):
-            rest, each = base[j] + x[j] * px + y[j] * py + z[j] * pz, w[j]
-            sure, maybe = np.int32(sure + (rest < low)), np.int32(maybe + (rest < high))
-            weight += each if rest < low else zero
+    weight = first = second = _ZERO
+    for j in range(size):
+        shares = firsts = seconds = _ZERO
+        for k in range(4):
+            x, y, z, square, share = four[k]
+            rest = rough[3, j] + rough[0, j] * x + rough[1, j] * y + rough[2, j] * z
+            is_inside = rest < -square - margin
+            sure, maybe = np.int32(sure + is_inside), np.int32(maybe + (rest < -square + margin))
+            inside = share if is_inside else _ZERO
+            shares += inside
+            if with_means:
+                firsts += inside * (rest + square)
+                seconds += inside * (rest + square) * (rest + square)
+        weight += rough[4, j] * shares
+        if with_means:
+            first, second = first + rough[4, j] * firsts, second + rough[4, j] * seconds
     return sure, sure != maybe, weight, first, second
 
 
@@ -81,30 +108,32 @@ def _test(
 ) -> None:
     """Add to `closer` the pairs between a leaf and a batch that are within an edge.
 
-    Single precision is twice as fast. Offsets from the leaf's center keep its rounding small, and a point with any pair
-    in doubt is tested again exactly.
+    Single precision is twice as fast. Offsets from the leaf's center keep its rounding small, and points with any pair
+    in doubt are tested again exactly.
     """
     if size < _LANES or edge < leaf["radius"] or leaf["stop"] - leaf["start"] < 4:
-        for i in range(leaf["start"], leaf["stop"]):
-            _test_exactly(points, i, batch, size, edge, closer)
+        _test_exactly(points, leaf["start"], leaf["stop"], batch, size, edge, closer)
         return
-    (cx, cy, cz), scale, padded = leaf["center"], 1 / edge, -(-size // _LANES) * _LANES
-    unit = batch[3, 0]
+    cx, cy, cz, scale, unit = leaf["center"][0], leaf["center"][1], leaf["center"][2], 1 / edge, batch[3, 0]
     for j in range(size):
         dx, dy, dz = (batch[0, j] - cx) * scale, (batch[1, j] - cy) * scale, (batch[2, j] - cz) * scale
         rough[0, j], rough[1, j], rough[2, j] = -2 * dx, -2 * dy, -2 * dz
-        rough[3, j], rough[4, j] = dx * dx + dy * dy + dz * dz - 1, batch[3, j] / unit
+        rough[3, j], rough[4, j] = dx * dx + dy * dy + dz * dz - 1, batch[3, j] * (1 / unit)
+    padded = -(-size // _LANES) * _LANES
     for j in range(size, padded):
-        rough[0, j], rough[1, j], rough[2, j], rough[3, j], rough[4, j] = 0, 0, 0, 100, 0  # far outside
-    margin = np.float32(4 * _SINGLE * (leaf["radius"] * scale + with_means) + _DOUBLE)
-    for i in range(leaf["start"], leaf["stop"]):
-        dx, dy, dz = (points[0, i] - cx) * scale, (points[1, i] - cy) * scale, (points[2, i] - cz) * scale
-        point = np.float32(dx), np.float32(dy), np.float32(dz), np.float32(dx * dx + dy * dy + dz * dz)
-        pairs, is_in_doubt, weight, first, second = _test_roughly(point, margin, rough, padded, with_means)
+        rough[0, j], rough[1, j], rough[2, j], rough[3, j], rough[4, j] = 0, 0, 0, _FAR, 0
+    margin, w = np.float32(4 * _SINGLE * leaf["radius"] * scale + _DOUBLE), unit * leaf["weight"]
+    for i in range(leaf["start"], leaf["stop"], 4):
+        four = (
+            _offset(points, i, leaf, edge),
+            _offset(points, i + 1, leaf, edge),
+            _offset(points, i + 2, leaf, edge),
+            _offset(points, i + 3, leaf, edge),
+        )
+        pairs, is_in_doubt, weight, first, second = _test_roughly(four, margin, rough, padded, with_means)
         if is_in_doubt:
-            _test_exactly(points, i, batch, size, edge, closer)
+            _test_exactly(points, i, min(i + 4, leaf["stop"]), batch, size, edge, closer)
             continue
-        w = points[3, i] * unit
         closer[0] += pairs
         closer[1] += w * weight
         closer[2] += w * edge**2 * (np.float64(weight) + first)
@@ -152,12 +181,28 @@ def _find_closer(
 
 
 @jit
+def _mean_powers(one: np.void, two: np.void) -> tuple[float, float]:
+    """The weighted means of r² and r⁴ over all pairs between two balls. Both are exact."""
+    square = along = skew = overlap = 0.0
+    for i in range(3):
+        step = one["center"][i] - two["center"][i]
+        square += step * step
+        skew += step * (one["skew"][i] - two["skew"][i])
+        for j in range(3):
+            along += step * (one["shape"][i, j] + two["shape"][i, j]) * (one["center"][j] - two["center"][j])
+            overlap += one["shape"][i, j] * two["shape"][i, j]
+    spread = one["spread"] + two["spread"]
+    within = one["fourth"] + two["fourth"] + 2 * one["spread"] * two["spread"] + 4 * overlap
+    return square + spread, square * (square + 2 * spread) + 4 * (along + skew) + within
+
+
+@jit
 def _add_whole(leaf: np.void, ball: np.void, with_means: bool, sums: Array) -> None:
     weight = leaf["weight"] * ball["weight"]
     sums[0] += (leaf["stop"] - leaf["start"]) * (ball["stop"] - ball["start"])
     sums[1] += weight
     if with_means:
-        second, fourth = mean_powers(leaf, ball)
+        second, fourth = _mean_powers(leaf, ball)
         sums[2] += weight * second
         sums[3] += weight * fourth
 
@@ -206,7 +251,7 @@ def count(one: BallTree, leaves: Array, two: BallTree, which: int, edges: Array,
     Those are `ALL`; or where the trees are the same, the `LATER` points or each leaf's `OWN`.
     """
     sums, closer = np.zeros((len(edges) + 1, 4)), np.zeros(4)
-    room = np.empty((4, _BATCH + LEAF_SIZE)), np.empty((5, _BATCH + LEAF_SIZE + _LANES), np.float32)
+    room = np.empty((4, _BATCH + two.leaf_size)), np.empty((5, _BATCH + two.leaf_size + _LANES), np.float32)
     for number in leaves:
         leaf = one.balls[number]
         start = 0 if which == ALL else leaf["start"] if which == OWN else leaf["stop"]
