@@ -2,8 +2,8 @@
 
     python benchmarks/soft_labels.py
 
-The sky and bins are those of survey.py, with 100 patches and five randoms for each selected object. Each run is a whole
-wtheta, and includes any calibration.
+The sky and bins are those of survey.py, with 100 patches and five randoms for each selected object. Each time is
+that of a whole wtheta, the faster of two, on a catalog that is already calibrated or learned.
 """
 
 import argparse
@@ -36,20 +36,23 @@ def catalog(noisy, **options):
     return mock.catalog(noisy=noisy, truth=is_target + 0 * mock.truth, **patches, **options)
 
 
-runs = {
-    "hard": lambda: catalog(is_selected),
-    "soft": lambda: catalog(score),
-    "soft, 0 below 0.1": lambda: catalog(score * (score > 0.1)),
-    "calibrated, floor=0.1": lambda: catalog(score).calibrated(floor=0.1),
-    "learned, floor=0.1": lambda: catalog(is_selected, features={"score": score}).learned(),
+cats = {
+    "hard": catalog(is_selected),
+    "soft": catalog(score),
+    "soft, floor=0.1": catalog(score).calibrated(floor=0.1, keep_given=False),
+    "the same, keeping the soft label": catalog(score).calibrated(floor=0.1),
+    "learned, keeping the hard label": catalog(is_selected, features={"score": score}).learned(),
 }
 tpp.PPNNCorrelation(config).process(
     treecorr.Catalog(ra=[0, 1], dec=[0, 1], **UNITS)
 )  # imports numba, if need be
-first = None
-for name, make in runs.items():
+times, noise = {name: [] for name in cats}, {}
+for name, cat in 2 * list(cats.items()):
     start = time.perf_counter()
-    result = tpp.wtheta(make(), tpp.PPCatalog(ra=ra, dec=dec, **UNITS, **patches), config)
-    seconds, noise = time.perf_counter() - start, np.median(result.report.correction_error)
-    first = first or seconds
-    print(f"{name:22} {seconds:6.1f} s  {seconds / first:5.2f}x  label noise {noise:.5f}", flush=True)
+    result = tpp.wtheta(cat, tpp.PPCatalog(ra=ra, dec=dec, **UNITS, **patches), config)
+    times[name].append(time.perf_counter() - start)
+    noise[name] = np.median(result.report.correction_error)
+for name, seconds in times.items():
+    print(
+        f"{name:34} {min(seconds):6.1f} s  {min(seconds) / min(times['hard']):5.2f}x  label noise {noise[name]:.5f}"
+    )

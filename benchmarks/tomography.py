@@ -16,7 +16,7 @@ from survey import BINS, UNITS, sky
 import treecorr_pp as tpp
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--size", type=int, default=500_000)
+parser.add_argument("--size", type=int, default=250_000)
 parser.add_argument("--bin-slop", type=float)
 parser.add_argument("--engines", nargs="+", default=["trees", "direct"])
 args = parser.parse_args()

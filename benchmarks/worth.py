@@ -23,8 +23,8 @@ BINS = {"min_sep": 1, "max_sep": 16, "nbins": 4, "sep_units": "arcmin", "engine"
 FRACTIONS = [0.001, 0.003, 0.01, 0.03, 0.1]
 METHODS = {
     "as given": lambda cat: cat,
-    "calibrated": tpp.PPCatalog.calibrated,
-    "learned": tpp.PPCatalog.learned,
+    "calibrated": lambda cat: cat.calibrated(keep_given=False),
+    "learned": lambda cat: cat.learned(keep_given=False),
 }
 
 
@@ -43,9 +43,7 @@ def sky():
 def one_draw(fraction, seed):
     mock, colour, estimate = sky()
     cat = mock.relabeled(fraction, seed).catalog(features={"colour": colour})
-    fitted = [method(cat).noisy for method in METHODS.values()]
-    # A catalog that is given its fitted labels does not count the selection a second time.
-    return [estimate(mock.catalog(noisy=noisy, truth=cat.truth)).xi for noisy in fitted]
+    return [estimate(method(cat)).xi for method in METHODS.values()]
 
 
 def plot(ratios, path):

@@ -124,3 +124,16 @@ def test_after_calibration_the_naive_estimate_is_still_the_users(centers, tmp_pa
         for name in ("purity", "completeness", "wrong_labels", "p_noisy"):
             assert getattr(result.report.labels[0], name) == getattr(given.report.labels[0], name)
     assert_allclose(tpp.baselines.naive(cat.calibrated(), rand, BINS).xi, given.naive, atol=1e-6)
+
+
+def test_without_the_given_label_the_estimate_is_the_same_and_naive_is_the_fitted_ones():
+    s = Sample(3, soft=True, weighted=True)
+    cat = s.catalog(noisy_w=2 * s.w)
+    kept, quick = (
+        tpp.wtheta(cat.calibrated(floor=0.3, keep_given=each), s.randoms(), BINS) for each in (True, False)
+    )
+    fitted = cat.calibrated(floor=0.3).noisy
+    assert_allclose([quick.xi, quick.sigma], [kept.xi, kept.sigma])
+    assert_allclose(
+        quick.naive, tpp.baselines.naive(s.catalog(noisy=fitted), s.randoms(), BINS).xi, atol=1e-6
+    )

@@ -67,13 +67,15 @@ def test_it_is_the_direct_sum_for_clumps_of_any_size(seed, n, unit, reach):
     xy = rng.random((5, 2))[rng.integers(5, size=n)] + rng.normal(size=(n, 2)) * rng.choice(
         [0, 1e-3, 0.1], (n, 1)
     )
-    w, edges, r = rng.uniform(0.1, 3, n), np.geomspace(1e-3, 1, 6) * reach, distances(xy, xy)
+    w, edges, r = rng.uniform(0.1, 3, n) * unit, np.geomspace(1e-3, 1, 6) * reach, distances(xy, xy)
     config = {"min_sep": edges[0] * unit, "max_sep": edges[-1] * unit, "nbins": 5}
     found = counted(treecorr.Catalog(x=xy[:, 0] * unit, y=xy[:, 1] * unit, w=w), config=config | DIRECT)
     weight = np.array([np.outer(w, w)[(low <= r) & (r < high)].sum() for low, high in zip(edges, edges[1:])])
     assert_array_equal(2 * found.npairs, binned(r, 1, edges))
     assert_allclose(2 * found.weight, weight, rtol=1e-5)
-    assert_allclose(found.meanr * weight / unit, binned(r, r * np.outer(w, w), edges), rtol=5e-4, atol=1e-9)
+    assert_allclose(
+        found.meanr * weight / unit, binned(r, r * np.outer(w, w), edges), rtol=5e-4, atol=1e-9 * unit**2
+    )
 
 
 def test_pairs_exactly_on_an_edge_go_above_it():

@@ -82,6 +82,7 @@ def test_features_come_from_any_source(tmp_path):
     [
         (lambda s: None, {}, "features or feature_cols"),
         (lambda s: s.xy, {}, r"features\[0\] is a position"),
+        (lambda s: np.where(s.xy > 0.9, np.nan, s.xy), {}, r"features\[0\] is a position"),
         (lambda s: {"z_spec": s.truth}, {}, "z_spec is known only for labeled"),
         (lambda s: s.g[:-1], {}, "one for each object"),
         (lambda s: s.g, {"folds": 1}, "at least 2"),

@@ -169,6 +169,7 @@ class PPCatalog(ExtendedCatalog):
         folds: int | None = None,
         training: "PPCatalog | None" = None,
         floor: float = 0.0,
+        keep_given: bool = True,
         rng: Seed = 0,
     ) -> "PPCatalog":
         """Fit the noisy label to the true one, which lowers the label noise.
@@ -183,23 +184,32 @@ class PPCatalog(ExtendedCatalog):
             Fit to the labels of this separate catalog instead, which keeps the estimate exactly unbiased.
         floor : float
             Predictions below this become 0, as in `learned`.
+        keep_given : bool
+            Whether the naive estimate, purity and completeness stay those of the label that was given, which takes
+            one more count of DD and of DR. If not, they are those of the fitted label. `xi` is the same.
         rng : int or Generator
             Draws the folds.
 
         Returns
         -------
         PPCatalog
-            The same objects, with `noisy` replaced by the fitted prediction of `truth`. The naive estimate, purity
-            and completeness are still those of the label that was given.
+            The same objects, with `noisy` replaced by the fitted prediction of `truth`.
         """
         held_out = None if training is None else sample_of(training)
-        sample = sample_of(self)
-        return with_columns(
-            self, noisy=recalibrate(sample, method, folds, held_out, floor, rng), given=sample.selection
-        )
+        return self._refitted(recalibrate(sample_of(self), method, folds, held_out, floor, rng), keep_given)
+
+    def _refitted(self, noisy: Array, keep_given: bool) -> "PPCatalog":
+        given = {"given": sample_of(self).selection} if keep_given else {}
+        return with_columns(self, None, noisy=noisy, **given)
 
     def learned(
-        self, model: "Model | None" = None, *, folds: int = 5, floor: float = 0.1, rng: Seed = 0
+        self,
+        model: "Model | None" = None,
+        *,
+        folds: int = 5,
+        floor: float = 0.1,
+        keep_given: bool = True,
+        rng: Seed = 0,
     ) -> "PPCatalog":
         """Predict the true label from the `features` and the given label, which lowers the label noise.
 
@@ -213,6 +223,8 @@ class PPCatalog(ExtendedCatalog):
             Each part of the objects is predicted from the labels of the others. With patches, parts are whole patches.
         floor : float
             Predictions below this become 0. That leaves the estimate unbiased, and those objects out of the trees.
+        keep_given : bool
+            As for `calibrated`.
         rng : int or Generator
             Draws the folds, and seeds a model that has no seed.
 
@@ -223,9 +235,8 @@ class PPCatalog(ExtendedCatalog):
         """
         from .._learning.scores import learn  # scikit-learn takes a while to import
 
-        sample = sample_of(self)
-        scores = learn(sample, self.patch if np.ndim(self.patch) else None, model, folds, floor, rng)
-        return with_columns(self, noisy=scores, given=sample.selection)
+        patch = self.patch if np.ndim(self.patch) else None
+        return self._refitted(learn(sample_of(self), patch, model, folds, floor, rng), keep_given)
 
 
 def default_nrandoms(nrows: int) -> int:

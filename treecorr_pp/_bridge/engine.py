@@ -109,6 +109,16 @@ class Engine:
             self._native.processCross(first.data, second.data, *options)
         return self._sums.copy()
 
+    def bundle(self, trees: list[treecorr.Field]) -> list[treecorr.Field]:
+        """Many small trees, ready for `count_each`."""
+        return trees
+
+    def count_each(self, bundle: list[treecorr.Field], other: treecorr.Field, other_is_first: bool) -> Array:
+        """The (trees, 4, bins) sums between each tree of a bundle and one other."""
+        return np.array(
+            [self.count(other, tree) if other_is_first else self.count(tree, other) for tree in bundle]
+        )
+
     def neighbors(self, first: Array, second: Array, auto: bool) -> list[tuple[int, int]]:
         """The pairs of balls, each a center and a radius, that may hold a pair of objects."""
         corr, apart = self.corr, self._native.triviallyZero

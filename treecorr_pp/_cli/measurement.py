@@ -29,7 +29,7 @@ LABEL_KEYS = KEYWORDS.config_keys - set(HIDDEN) | {"label_prob"}
 KEYS = {*LABEL_KEYS, *(DEFAULTS.keys() - _OBJECTS), "normalization", "engine", "plot_file_name"}
 PHOTO_Z_KEYS = {"z_phot_col", "z_phot_eval", "z_phot_ext"}
 KEYS |= {*PHOTO_Z_KEYS, "z_edges", "rand_files_by_bin"}
-KEYS |= {"rr_file_name", "rr_nrandoms", "calibrate", "learn", "folds", "floor"}
+KEYS |= {"rr_file_name", "rr_nrandoms", "calibrate", "learn", "folds", "floor", "keep_given"}
 
 
 def arguments(config: Settings, comm: Communicator | None) -> tuple[list[Randoms], Options]:
@@ -72,13 +72,14 @@ def refitted(
     """The catalogs, with their noisy labels calibrated or learned if the config asks for that."""
     method, learn = config.get("calibrate", False), bool(parse_bool(config.get("learn", False)))
     if method is False and not learn:
-        configs.refuse(config, ("folds", "floor"), "{} is only used with learn or calibrate.")
+        configs.refuse(config, ("folds", "floor", "keep_given"), "{} is only used with learn or calibrate.")
         return list(cats)
     if method is not False and learn:
         raise ValueError("Give learn or calibrate, not both. Learning calibrates too.")
     if not all(isinstance(cat, PPCatalog) for cat in cats):
         raise ValueError("calibrate and learn need noisy_col and truth_col.")
     how = {"rng": config.get("seed", 0)} | {key: config[key] for key in config.keys() & {"folds", "floor"}}
+    how["keep_given"] = bool(parse_bool(config.get("keep_given", True)))
     if not learn:
         return [cat.calibrated("linear" if method is True else method, **how) for cat in cats]
     # The folds are to be the patches that the measurement will have.

@@ -189,10 +189,16 @@ def _same_positions(first: Sample, second: Sample, rows: Array, other_rows: Arra
     return pairs
 
 
+def _have_the_same_rows(first: Sample, second: Sample) -> bool:
+    """A quick test, which the bins of one parent pass."""
+    columns = [(each.x, each.y, each.z, each.w != 0, each.ids) for each in (first, second)]
+    return all(np.array_equal(np.asarray(one), np.asarray(two)) for one, two in zip(*columns))
+
+
 def same_objects(first: Sample, second: Sample) -> tuple[Array, Array]:
     """The rows of `first` and of `second` that are the same objects."""
     rows, other_rows = np.flatnonzero(first.w), np.flatnonzero(second.w)
-    if first is second:
+    if first is second or _have_the_same_rows(first, second):
         return rows, rows
     return _same_ids(first, second) or _same_positions(first, second, rows, other_rows)
 
@@ -201,7 +207,10 @@ def check_not_rounded(first: Sample, second: Sample, i: Array, j: Array) -> None
     """Refuse labeled objects that nearly coincide but were not matched, as after a trip through float32."""
     from scipy.spatial import KDTree
 
-    rows, other_rows = (np.setdiff1d(np.flatnonzero(s.labeled), k) for s, k in ((first, i), (second, j)))
+    rows, other_rows = (
+        np.flatnonzero(s.labeled & (np.bincount(k, minlength=len(s)) == 0))
+        for s, k in ((first, i), (second, j))
+    )
     if not len(rows) or not len(other_rows):
         return
     size = min(np.abs(first.extent[:3]).max() + first.extent[3], 1000 * first.extent[3])

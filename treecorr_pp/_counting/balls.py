@@ -1,5 +1,6 @@
 """A tree of balls around points with positive weights, for exact counts. Import it only when needed."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -29,10 +30,16 @@ BALL = np.dtype(
 
 
 class BallTree(NamedTuple):
+    """One tree; or several end to end, of which only the leaves are used."""
+
     #: The rows x, y, z and w, in the order of the balls.
     points: Array
     balls: Array
+    #: The numbers of the balls that are leaves, and the tree that each is of.
     leaves: Array
+    trees: Array
+    #: For each tree, the unit of its w. It is the largest, so that single precision can hold them.
+    units: Array
     #: The most points in a leaf.
     leaf_size: int
 
@@ -107,11 +114,20 @@ def _grow(points: Array, largest_leaf: float, balls: Array) -> int:
 
 def tree_of(xyz: Array, w: Array, largest_leaf: float) -> BallTree:
     """No leaf has a radius above `largest_leaf`."""
-    points = np.ascontiguousarray(np.vstack([xyz.T, w]))
+    points = np.ascontiguousarray(np.vstack([xyz.T, w / w.max()]))
     for room in (len(w) // 8 + 100, 2 * len(w)):  # nearly always enough, and always
         balls = np.zeros(room, BALL)
         if size := _grow(points, largest_leaf, balls):
             break
-    return BallTree(
-        points, balls[:size].copy(), np.flatnonzero(balls["second_child"][:size] == 0), _LEAF_SIZE
-    )
+    leaves = np.flatnonzero(balls["second_child"][:size] == 0)
+    return BallTree(points, balls[:size].copy(), leaves, 0 * leaves, w.max(keepdims=True), _LEAF_SIZE)
+
+
+def joined(trees: Sequence[BallTree]) -> BallTree:
+    points, leaves = [tree.points for tree in trees], [tree.balls[tree.leaves] for tree in trees]
+    owners, balls = np.repeat(np.arange(len(trees)), list(map(len, leaves))), np.concatenate(leaves)
+    starts = np.cumsum([0, *(each.shape[1] for each in points)])[owners]
+    balls["start"] += starts
+    balls["stop"] += starts
+    units = np.concatenate([tree.units for tree in trees])
+    return BallTree(np.hstack(points), balls, np.arange(len(balls)), owners, units, _LEAF_SIZE)

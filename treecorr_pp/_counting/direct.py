@@ -1,7 +1,7 @@
 """The engine for ``engine="direct"``, which puts every pair in its right bin whatever the slop."""
 
-from functools import cached_property
-from typing import TYPE_CHECKING, TypeAlias
+from functools import cached_property, reduce
+from typing import TYPE_CHECKING, TypeAlias, cast
 
 import numpy as np
 
@@ -91,31 +91,28 @@ class DirectEngine(Engine):
         xyz = projected(xyz, False) if self._binning.separation == "angle" else xyz
         return tree_of(xyz, w, _LARGEST_LEAF * self._plan[0][-1])
 
-    def _count_balls(self, first: "BallTree", second: "BallTree | None") -> Array:
-        from . import edges
-        from .compiling import in_threads
+    def _count_balls(self, one: "BallTree", second: "BallTree | None") -> Array:
+        """The (trees, 4, bins) sums for each tree of `one`."""
+        from . import compiling, edges
 
-        one, two = first, first if second is None else second
-        sizes = one.points.shape[1], two.points.shape[1]
-        # The denser tree has the smaller leaves, and so leads, unless the other has just a few points.
-        if (sizes[0] < sizes[1]) == (max(sizes) < 30 * min(sizes)):
-            one, two = two, one
+        two, (distances, firsts, formulas) = second or one, self._plan
 
         def work(begin: int, end: int) -> Array:
             def with_points(which: int) -> Array:
-                return edges.count(one, one.leaves[begin:end], two, which, self._plan[0], not self.corr_only)
+                return edges.count(one, begin, end, two, which, distances, not self.corr_only)
 
-            return (
-                with_points(edges.LATER) + with_points(edges.OWN) / 2
-                if second is None
-                else with_points(edges.ALL)
-            )
+            return with_points(edges.ALL) if second else with_points(edges.LATER) + with_points(edges.OWN) / 2
 
-        least = 1 + _BLOCK * len(one.leaves) // (sizes[0] * sizes[1])
-        if least >= len(one.leaves):
-            return work(0, len(one.leaves))
-        block = max(least, len(one.leaves) // (4 * self.threads))
-        return np.sum(list(in_threads(work, len(one.leaves), self.threads, block)), axis=0)
+        nleaves, npairs = len(one.leaves), one.points.shape[1] * two.points.shape[1]
+        block = max(1 + _BLOCK * nleaves // npairs, nleaves // (4 * self.threads))
+        found = reduce(np.add, compiling.in_threads(work, nleaves, self.threads, block))
+        found[..., 1:] *= one.units[:, None, None] * two.units[0]
+        found[found[..., 0] == 0] = 0  # what rounding left of pairs that all moved down
+        sums = np.zeros((len(found), 4, len(formulas)))
+        sums[:, WEIGHT], sums[:, NPAIRS] = found[..., 1], found[..., 0]
+        if not self.corr_only:
+            sums[:, [SUM_R, SUM_LOGR]] = np.einsum("kij,tkj->tik", formulas, found[..., 1:])
+        return np.add.reduceat(sums, firsts, axis=2)
 
     def count(self, first: Field, second: "Field | None", dots: bool = False) -> Array:
         if isinstance(first, Points):
@@ -124,11 +121,19 @@ class DirectEngine(Engine):
             assert second is None or isinstance(second, Points)
             return pairs.count(self._binning, first, second, self.threads)[:4]
         assert not isinstance(second, Points)
-        _, firsts, formulas = self._plan
-        found = self._count_balls(first, second)
-        found[found[:, 0] == 0] = 0  # what rounding left of pairs that all moved down
-        sums = np.zeros((4, len(found)))
-        sums[WEIGHT], sums[NPAIRS] = found[:, 1], found[:, 0]
-        if not self.corr_only:
-            sums[[SUM_R, SUM_LOGR]] = np.einsum("kij,kj->ik", formulas, found[:, 1:])
-        return np.add.reduceat(sums, firsts, axis=1)
+        if second is None:
+            return self._count_balls(first, None)[0]
+        # The denser tree has the smaller leaves, and so leads, unless the other has just a few points.
+        sparse, dense = sorted((first, second), key=lambda tree: tree.points.shape[1])
+        has_few = 30 * sparse.points.shape[1] < dense.points.shape[1]
+        return (self._count_balls(sparse, dense) if has_few else self._count_balls(dense, sparse))[0]
+
+    def bundle(self, trees: list[Field]) -> list[Field]:
+        from .balls import BallTree, joined
+
+        return [joined(cast(list[BallTree], trees))] if self._uses_balls else trees
+
+    def count_each(self, bundle: list[Field], other: Field, other_is_first: bool) -> Array:
+        if isinstance(other, Points):
+            return super().count_each(bundle, other, other_is_first)
+        return self._count_balls(cast("BallTree", bundle[0]), other)

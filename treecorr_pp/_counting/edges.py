@@ -53,8 +53,10 @@ def _test_exactly(
 
 @jit
 def _offset(points: Array, i: int, leaf: np.void, edge: float) -> Offset:
-    """A point of a leaf in single precision: its offset from the center over the `edge`, the square of that, and its
-    share of the weight. Past the last point, it is one that is in no pair."""
+    """A point of a leaf in single precision: its offset from the center over the `edge`, the square of that, and w.
+
+    Past the last point, it is one that is in no pair.
+    """
     if i >= leaf["stop"]:
         return _ZERO, _ZERO, _ZERO, _FAR, _ZERO
     center, scale = leaf["center"], 1 / edge
@@ -63,8 +65,13 @@ def _offset(points: Array, i: int, leaf: np.void, edge: float) -> Offset:
         (points[1, i] - center[1]) * scale,
         (points[2, i] - center[2]) * scale,
     )
-    square, share = x * x + y * y + z * z, points[3, i] / leaf["weight"]
-    return np.float32(x), np.float32(y), np.float32(z), np.float32(square), np.float32(share)
+    return (
+        np.float32(x),
+        np.float32(y),
+        np.float32(z),
+        np.float32(x * x + y * y + z * z),
+        np.float32(points[3, i]),
+    )
 
 
 @jit_sum
@@ -78,18 +85,18 @@ def _test_roughly(
     sure = maybe = np.int32(0)
     weight = first = second = _ZERO
     for j in range(size):
-        shares = firsts = seconds = _ZERO
+        weights = firsts = seconds = _ZERO
         for k in range(4):
-            x, y, z, square, share = four[k]
+            x, y, z, square, own = four[k]
             rest = rough[3, j] + rough[0, j] * x + rough[1, j] * y + rough[2, j] * z
             is_inside = rest < -square - margin
             sure, maybe = np.int32(sure + is_inside), np.int32(maybe + (rest < -square + margin))
-            inside = share if is_inside else _ZERO
-            shares += inside
+            inside = own if is_inside else _ZERO
+            weights += inside
             if with_means:
                 firsts += inside * (rest + square)
                 seconds += inside * (rest + square) * (rest + square)
-        weight += rough[4, j] * shares
+        weight += rough[4, j] * weights
         if with_means:
             first, second = first + rough[4, j] * firsts, second + rough[4, j] * seconds
     return sure, sure != maybe, weight, first, second
@@ -114,15 +121,15 @@ def _test(
     if size < _LANES or edge < leaf["radius"] or leaf["stop"] - leaf["start"] < 4:
         _test_exactly(points, leaf["start"], leaf["stop"], batch, size, edge, closer)
         return
-    cx, cy, cz, scale, unit = leaf["center"][0], leaf["center"][1], leaf["center"][2], 1 / edge, batch[3, 0]
+    cx, cy, cz, scale = leaf["center"][0], leaf["center"][1], leaf["center"][2], 1 / edge
     for j in range(size):
         dx, dy, dz = (batch[0, j] - cx) * scale, (batch[1, j] - cy) * scale, (batch[2, j] - cz) * scale
         rough[0, j], rough[1, j], rough[2, j] = -2 * dx, -2 * dy, -2 * dz
-        rough[3, j], rough[4, j] = dx * dx + dy * dy + dz * dz - 1, batch[3, j] * (1 / unit)
+        rough[3, j], rough[4, j] = dx * dx + dy * dy + dz * dz - 1, batch[3, j]
     padded = -(-size // _LANES) * _LANES
     for j in range(size, padded):
         rough[0, j], rough[1, j], rough[2, j], rough[3, j], rough[4, j] = 0, 0, 0, _FAR, 0
-    margin, w = np.float32(4 * _SINGLE * leaf["radius"] * scale + _DOUBLE), unit * leaf["weight"]
+    margin = np.float32(4 * _SINGLE * leaf["radius"] * scale + _DOUBLE)
     for i in range(leaf["start"], leaf["stop"], 4):
         four = (
             _offset(points, i, leaf, edge),
@@ -135,9 +142,9 @@ def _test(
             _test_exactly(points, i, min(i + 4, leaf["stop"]), batch, size, edge, closer)
             continue
         closer[0] += pairs
-        closer[1] += w * weight
-        closer[2] += w * edge**2 * (np.float64(weight) + first)
-        closer[3] += w * edge**4 * (np.float64(weight) + 2 * first + second)
+        closer[1] += weight
+        closer[2] += edge**2 * (np.float64(weight) + first)
+        closer[3] += edge**4 * (np.float64(weight) + 2 * first + second)
 
 
 @jit
@@ -245,15 +252,17 @@ def _walk(
 
 
 @jit
-def count(one: BallTree, leaves: Array, two: BallTree, which: int, edges: Array, with_means: bool) -> Array:
-    """The (bins, 4) sums over the pairs of some `leaves` of `one`, with the points of `two` that `which` names.
+def count(
+    one: BallTree, begin: int, end: int, two: BallTree, which: int, edges: Array, with_means: bool
+) -> Array:
+    """The (trees, bins, 4) sums for the leaves `begin` to `end` of `one`, with the points of `two` that `which` names.
 
     Those are `ALL`; or where the trees are the same, the `LATER` points or each leaf's `OWN`.
     """
-    sums, closer = np.zeros((len(edges) + 1, 4)), np.zeros(4)
+    by_tree, closer = np.zeros((len(one.units), len(edges) + 1, 4)), np.zeros(4)
     room = np.empty((4, _BATCH + two.leaf_size)), np.empty((5, _BATCH + two.leaf_size + _LANES), np.float32)
-    for number in leaves:
-        leaf = one.balls[number]
+    for number in range(begin, end):
+        leaf, sums = one.balls[one.leaves[number]], by_tree[one.trees[number]]
         start = 0 if which == ALL else leaf["start"] if which == OWN else leaf["stop"]
         straddling = _walk(
             leaf, two, start, leaf["stop"] if which == OWN else two.points.shape[1], edges, with_means, sums
@@ -269,4 +278,4 @@ def count(one: BallTree, leaves: Array, two: BallTree, which: int, edges: Array,
                 for row in range(4):
                     sums[k, row] += closer[row]
                     sums[k + 1, row] -= closer[row]
-    return sums[1:-1]
+    return by_tree[:, 1:-1]

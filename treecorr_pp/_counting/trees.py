@@ -4,6 +4,7 @@ TreeCorr drops any cell whose weights sum to zero, so each tree holds weights of
 counted group by group, which measures the label noise at little extra cost.
 """
 
+from collections import defaultdict
 from functools import cached_property
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
@@ -24,12 +25,31 @@ _SMALL_STRATUM = 1.02
 
 
 class Tree(NamedTuple):
-    """A tree of one sign. Its pairs count as ``weight * per_weight``, or as ``npairs * per_pair``."""
+    """A tree of one sign. Its pairs count as ``npairs * per_pair``, or where that is NaN as ``weight * per_weight``."""
 
     field: treecorr.Field
     sign: float
     per_weight: float
-    per_pair: float | None
+    per_pair: float
+
+
+class Bundle(NamedTuple):
+    """The trees of one stratum's groups, counted in one call. The rest is as in `Tree`, with a row for each."""
+
+    fields: list[treecorr.Field]
+    groups: Array
+    sign: Array
+    per_weight: Array
+    per_pair: Array
+
+
+def _signed(sums: Array, one: Tree | Bundle, two: Tree) -> Array:
+    """The sums over pairs of signed weights, from those that the engine found for their sizes."""
+    sign, per_pair = one.sign * two.sign, one.per_pair * two.per_pair
+    by_weight = sums[..., WEIGHT, :] * one.per_weight * two.per_weight
+    signed = sums * np.expand_dims(sign, -1)
+    signed[..., NPAIRS, :] = np.where(np.isnan(per_pair), by_weight, sums[..., NPAIRS, :] * per_pair)
+    return signed
 
 
 class Forest:
@@ -51,7 +71,7 @@ class Forest:
                 w, y, used = sign * weights[chosen], labels[chosen], rows[chosen]
                 z = None if sample.z is None else sample.z[used]
                 tree = self._engine.tree(sample.x[used], sample.y[used], z, w, self._side)
-                trees.append(Tree(tree, sign, y.sum() / w.sum(), y[0] if y.min() == y.max() else None))
+                trees.append(Tree(tree, sign, y.sum() / w.sum(), y[0] if y.min() == y.max() else np.nan))
         return trees
 
     @cached_property
@@ -91,8 +111,18 @@ class Forest:
         return self._by_stratum[stratum]
 
     @cached_property
-    def v_by_group(self) -> list[list[Tree]]:
-        return [self._trees(self._sample.residual, group.rows) for group in self._groups]
+    def bundles(self) -> dict[int, Bundle]:
+        """For each stratum that has any residuals, those of its groups."""
+        found: dict[int, list[tuple[int, Tree]]] = defaultdict(list)
+        for k, group in enumerate(self._groups):
+            for tree in self._trees(self._sample.residual, group.rows):
+                found[group.stratum].append((k, tree))
+        bundles = {}
+        for stratum, members in found.items():
+            fields = self._engine.bundle([tree.field for _, tree in members])
+            factors = np.array([tree[1:] for _, tree in members]).T[..., None]
+            bundles[stratum] = Bundle(fields, np.array([k for k, _ in members]), *factors)
+        return bundles
 
 
 class TreeCounter(Counter):
@@ -116,12 +146,7 @@ class TreeCounter(Counter):
                 sums = self.engine.count(one.field, None if within else two.field, dots)
                 if second is None and not within and self.engine.mirrored:
                     sums = sums + sums[:, ::-1]
-                sign = one.sign * two.sign
-                if one.per_pair is None or two.per_pair is None:
-                    sums[NPAIRS] = sums[WEIGHT] * (sign * one.per_weight * two.per_weight)
-                else:
-                    sums[NPAIRS] *= sign * one.per_pair * two.per_pair
-                total += sums if sign > 0 else -sums
+                total += _signed(sums, one, two)
         return total
 
     def known_pairs(self, first: Patch, second: Patch | None) -> Array:
@@ -133,23 +158,21 @@ class TreeCounter(Counter):
     ) -> tuple[Array, Array]:
         """The ordered pairs of `patch`'s residuals with `other`'s u and v: summed, and by group."""
 
-        def count(trees: list[Tree], partners: list[Tree]) -> Array:
-            return self.pairs(partners, trees) if is_second else self.pairs(trees, partners)
+        def count(bundle: Bundle, partners: list[Tree]) -> Array:
+            total = np.zeros((len(bundle.groups), 4, self.engine.nbins))
+            for tree in partners:
+                total += _signed(self.engine.count_each(bundle.fields, tree.field, is_second), bundle, tree)
+            return total
 
         partners = self.trees_of(other)
-        total = np.zeros((2, 4, self.engine.nbins))
-        influence = np.zeros((len(patch.groups), 2, self.engine.nbins))
-        for k, (group, trees) in enumerate(zip(patch.groups, self.trees_of(patch).v_by_group)):
-            if not trees:
-                continue
-            with_u, with_v = count(trees, partners.u), count(trees, partners.v)
-            if group.stratum in strata:  # Two labels of one stratum are less likely than πᵢπⱼ.
-                partner, factor = strata[group.stratum]
-                with_v += (factor - 1) * count(trees, partners.v_in(partner))
-            total[0] += with_u
-            total[1] += with_v
-            influence[k] = with_u[WEIGHT], with_v[WEIGHT]
-        return total, influence
+        by_group = np.zeros((len(patch.groups), 2, 4, self.engine.nbins))
+        for stratum, bundle in self.trees_of(patch).bundles.items():
+            with_u, with_v = count(bundle, partners.u), count(bundle, partners.v)
+            if stratum in strata:  # Two labels of one stratum are less likely than πᵢπⱼ.
+                partner, factor = strata[stratum]
+                with_v += (factor - 1) * count(bundle, partners.v_in(partner))
+            np.add.at(by_group, bundle.groups, np.stack([with_u, with_v], axis=1))
+        return by_group.sum(axis=0), by_group[:, :, WEIGHT].copy()
 
     def _pairs_in_strata(self, first: Patch, second: Patch | None, joint: Joint) -> dict[str, Array]:
         """How the variance from pairs of residuals differs in strata of few labels.

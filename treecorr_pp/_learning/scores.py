@@ -29,7 +29,7 @@ def _check_features(sample: Sample, features: Array, names: tuple[str, ...]) -> 
     rows = np.flatnonzero(sample.w)[:: max(1, len(sample) // 20_000)]
     places = sample.positions[rows]
     ra, dec = np.arctan2(places[:, 1], places[:, 0]), np.arctan2(places[:, 2], np.hypot(*places[:, :2].T))
-    coordinates = [each for each in (*places.T, ra, ra % (2 * np.pi), dec) if np.ptp(each)]
+    coordinates = [*places.T, ra, ra % (2 * np.pi), dec]
     for name, values in zip(names, features.T):
         is_known = ~np.isnan(values)
         if (
@@ -40,12 +40,9 @@ def _check_features(sample: Sample, features: Array, names: tuple[str, ...]) -> 
             raise ValueError(
                 f"The feature {name} is known only for labeled objects. Use what every object has."
             )
-        some = values[rows]
-        if (
-            len(rows) > 20
-            and np.ptp(some) > 0
-            and np.abs(np.corrcoef([some, *coordinates])[0, 1:]).max() > 1 - 1e-6
-        ):
+        some = np.array([values[rows], *coordinates])[:, is_known[rows]]
+        varies = np.ptp(some, axis=1) > 0 if some.shape[1] > 20 else np.zeros(len(some), bool)
+        if varies[0] and varies[1:].any() and np.abs(np.corrcoef(some[varies])[0, 1:]).max() > 1 - 1e-6:
             raise ValueError(
                 f"The feature {name} is a position. A model would learn the labels of an object's neighbors from it, "
                 "which biases the pair counts. Leave it out; depth and seeing are safe."
