@@ -1,4 +1,3 @@
-# treecorr-pp run config.yaml
 file_name: catalog.csv
 ra_col: ra
 dec_col: dec
@@ -14,5 +13,6 @@ nbins: 8
 sep_units: arcmin
 npatch: 30
 
-nn_file_name: wtheta.fits
-plot_file_name: wtheta.png
+# To keep the result, name the files to write:
+# nn_file_name: wtheta.fits
+# plot_file_name: wtheta.png

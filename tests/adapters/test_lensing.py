@@ -200,6 +200,9 @@ def test_low_mem_and_corr_only_change_nothing(tmp_path):
     assert not any(patch.loaded for cat in (lenses, shears) for patch in cat.get_patches(low_mem=True))
     wanted = lensing("g", *(each.catalog(patch_centers=grid(3)) for each in (s, sources)), config=JACKKNIFE)
     assert_allclose([found.xi, found.varxi], [wanted.xi, wanted.varxi], atol=1e-9)
+    edited = treecorr.Catalog(str(tmp_path / "sources.fits"), columns, k_col="k")
+    edited.k[:] = 3
+    assert_allclose(lensing("k", s.catalog(), edited, low_mem=True).xi, 3, rtol=1e-6)
 
 
 @fields

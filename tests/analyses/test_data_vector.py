@@ -128,6 +128,21 @@ def test_a_fitted_label_keeps_the_naive_points_of_the_selection():
         assert_allclose([spectrum.naive, spectrum.naive_sigma], [wanted.naive, wanted.naive_sigma], atol=1e-6)
 
 
+def test_one_gamma_t_keeps_its_randoms_when_written(tmp_path):
+    result = flat(1)[3]
+    result["gammat", 0, 0].corr.write(tmp_path / "gt.fits")
+    result.write(tmp_path / "v.fits")
+    assert_allclose(tpp.PPNGCorrelation.from_file(tmp_path / "gt.fits").calculateXi()[0], result.xi[4:8])
+    assert_allclose(tpp.DataVector.from_file(tmp_path / "v.fits").xi, result.xi)
+
+
+def test_sources_far_beyond_the_lenses_draw_a_warning():
+    s, sources = Sample(1), Sources(n=400)
+    sources.xy *= 4
+    with pytest.warns(UserWarning, match="usual share of source bin 0"):
+        tpp.data_vector([s.catalog()], [sources.catalog()], s.randoms(), CONFIG, patch_centers=grid(3))
+
+
 def test_stored_counts_are_reused(tmp_path, monkeypatch):
     first = flat(cache_dir=tmp_path)[3]
     assert sorted(path.name[:2] for path in tmp_path.iterdir()) == sorted(
@@ -199,6 +214,8 @@ def test_twopoint_reads_it_back(on_sky, tmp_path):
     ]
     on_sky.clustering.to_twopoint(tmp_path / "w.fits")
     assert_allclose(twopoint.TwoPointFile.from_fits(str(tmp_path / "w.fits")).covmat, on_sky.cov[:4, :4])
+    with pytest.warns(UserWarning, match="has no nz_source"):
+        on_sky.to_twopoint(tmp_path / "v.fits")
     with pytest.raises(ValueError, match="same increasing redshifts"):
         on_sky.to_twopoint(tmp_path / "v.fits", source_nz=[SOURCE_NZ[0], (Z + 0.01, Z)])
     with pytest.raises(ValueError, match="each of the 2 source bins"):
@@ -220,7 +237,9 @@ def test_one_config_gives_the_same(survey, tmp_path, monkeypatch, low_mem):
     }
     Table(shapes | {"g2": -shapes["g2"], "zbin": np.repeat([0, 1], 1500)}).write("shapes.fits")
     np.savetxt("nz.txt", np.c_[Z, SOURCE_NZ[0][1], SOURCE_NZ[1][1]], header="z first second")
-    config = SKY | UNITS | {"ra_col": "ra", "dec_col": "dec", "npatch": 4, "area": 12.5, "low_mem": low_mem}
+    config = (
+        SKY | UNITS | {"ra_col": "ra", "dec_col": "dec", "npatch": 4, "area": "1.25e1", "low_mem": low_mem}
+    )
     config |= {"file_name": "lenses.fits", "z_edges": EDGES, "z_phot_col": "zp", "z_spec_col": "zs"}
     config |= {"noisy_w_col": ["w0", "w1"], "rand_file_name": "randoms.fits", "rand_w_col": ["a", "b"]}
     config |= {
@@ -258,6 +277,7 @@ def test_one_config_gives_the_same(survey, tmp_path, monkeypatch, low_mem):
         "source_w_col=[a,b,c]",
         "source_nz_file=randoms.fits",
         "file_name2=a",
+        "ng_file_name=a",
     ):
         assert main(["run", "run.yaml", fault]) == 1
 

@@ -6,7 +6,7 @@ import pytest
 import sacc
 from direct import Sample, grid
 from numpy.testing import assert_allclose
-from skies import SKY, disc
+from skies import SKY, UNITS, disc
 
 import treecorr_pp as tpp
 from treecorr_pp._adapters.base_catalog import sample_of
@@ -111,6 +111,12 @@ def test_rounded_redshifts_fill_each_cell_alike():
     assert_allclose(tpp.redshift_distribution(cat).nz[39:61], [0, *[5] * 20, 0])
 
 
+def test_a_target_just_inside_the_last_edge_is_in_the_last_cell():
+    z = np.array([0.45, 0.5999999])
+    (cat,) = tpp.redshift_bins([0.4, 0.6], x=z, y=z, z_phot=z, z_spec=z, labeled=True)
+    assert_allclose(tpp.redshift_distribution(cat, [0.4, 0.5, 0.6]).nz, 5)
+
+
 def test_what_is_missing_is_named():
     s = sample(6)
     with pytest.raises(ValueError, match="no redshifts"):
@@ -139,4 +145,10 @@ def test_one_bin_takes_its_distribution_into_files_and_sacc(mock, tmp_path):
             [data.metadata["lens_0_density"], data.metadata["lens_0_mean_z"]], [wanted.density, wanted.mean]
         )
         assert data.metadata["lens_0_nz"] == "true targets" and all(data.get_tag("corrected"))
+    randoms = tpp.PPCatalog(**dict(zip(("ra", "dec"), disc(4).randoms(1000, rng=0))), **UNITS)
+    for config, area in (
+        (SKY, None),
+        (SKY | {"area": 50}, 50),
+    ):  # A mask that only cuts says nothing of the area.
+        assert tpp.wtheta(cat, randoms, config, footprint=disc(9)).distributions[0].area == area
     assert len(wanted.plot(tmp_path / "nz.png").patches) == 3

@@ -17,6 +17,7 @@ def cats():
     ]
 
 
+@pytest.mark.filterwarnings("ignore:The covariance of .* has no inverse")
 def test_each_spectrum_names_its_own_tracers(cats, tmp_path):
     first, second, rand = cats
     cross = tpp.wtheta(first, rand, WIDE, cat2=second)

@@ -98,10 +98,21 @@ def test_each_bin_may_have_its_own_randoms(processed):
     assert_allclose(swapped[0, 0].rr.weight, result[1, 1].rr.weight)
 
 
+def test_what_cannot_serve_bins_with_their_own_randoms_is_refused():
+    s, bins, whole = tomographic()
+    randoms = [s.randoms(), s.randoms()]
+    for options in ({"rr": whole[0, 0].rr}, {"rr_randoms": s.randoms()}):
+        for function in (tpp.tomography, tpp.plan):
+            with pytest.raises(ValueError, match="rr is one count|one catalog for each set of randoms"):
+                function(bins, randoms, BINS, npatch=4, **options)
+    with pytest.raises(ValueError, match="all catalogs or all footprints"):
+        tpp.tomography(bins, [s.randoms(), disc(1)], BINS, npatch=4)
+
+
 def test_each_bin_may_have_its_own_footprint(mock):
     z = np.random.default_rng(8).random(len(mock.noisy))
     bins = tpp.redshift_bins([0, 0.5, 1], **mock.positions, z_phot=z**1.2, z_spec=z + 0 * mock.truth)
-    masks = [disc(4), disc(3)]
+    masks = [disc(4), disc(3.5)]
     result = tpp.tomography(bins, masks, SKY, npatch=4, nrandoms=2000, pairs="auto")
     for k, mask in enumerate(masks):
         inside = mask.contains(mock.positions["ra"], mock.positions["dec"])
@@ -136,7 +147,8 @@ def test_sacc_reads_back_in_order(mock, tmp_path):
     bins = tpp.redshift_bins([0, 0.3, 0.6, 1], **mock.positions, z_phot=z**1.2, z_spec=z + 0 * mock.truth)
     config = {"min_sep": 0.1, "max_sep": 1, "nbins": 3, "sep_units": "deg"}
     result, names = tpp.tomography(bins, disc(4), config, npatch=5, nrandoms=4000), ["z", "m", "a"]
-    result.to_sacc(tmp_path / "w.sacc", tracers=dict.fromkeys(names, (z[:5], z[:5])))
+    with pytest.warns(UserWarning, match="18 points is from 5 patches, so it has no inverse"):
+        result.to_sacc(tmp_path / "w.sacc", tracers=dict.fromkeys(names, (z[:5], z[:5])))
     data = sacc.Sacc.load_fits(str(tmp_path / "w.sacc"))
     order = np.concatenate([data.indices("galaxy_density_xi", (names[i], names[j])) for i, j in result.pairs])
     assert_allclose(data.mean[order], result.xi)

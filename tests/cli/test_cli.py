@@ -67,9 +67,18 @@ def test_the_examples_are_remade_and_run(tmp_path, monkeypatch):
     for name in ("catalog.csv", "config.yaml"):
         assert Path("made", name).read_text() == (EXAMPLES / name).read_text()
     assert main(["demo", "--examples", "made"]) == 1
-    assert main(["run", str(EXAMPLES / "config.yaml"), "sacc_file_name=w.sacc", "nrandoms=2e4"]) == 0
+    outputs = ["sacc_file_name=w.sacc", "nn_file_name=wtheta.fits", "plot_file_name=wtheta.png"]
+    assert main(["run", str(EXAMPLES / "config.yaml"), *outputs, "nrandoms=2e4"]) == 0
     assert sorted(os.listdir()) == ["made", "w.sacc", "wtheta.fits", "wtheta.png"]
     assert_allclose(sacc.Sacc.load_fits("w.sacc").mean, tpp.Result.from_file("wtheta.fits").xi)
+
+
+def test_the_help_shows_the_example_config(capsys):
+    with pytest.raises(SystemExit):
+        main(["run", "--help"])
+    shown = capsys.readouterr().out
+    assert all(line in shown for line in (EXAMPLES / "config.yaml").read_text().splitlines())
+    assert "docs/command.md" in shown
 
 
 def test_demo(tmp_path, capsys):
@@ -111,6 +120,7 @@ def test_designs_calibration_low_mem_and_tomography(s):
     for overrides, cat in (
         (["strata_col=side", "low_mem=true"], s.catalog(strata=s.xy[:, 0] > 0.5)),
         (["label_prob_eval=0.3"], s.catalog(label_prob=np.full(300, 0.3))),
+        (["calibrate=linear", "keep_given=false", "engine=direct", "low_mem=64"], s.catalog().calibrated()),
         (["calibrate=linear", "patch_method=local"], s.catalog().calibrated()),
     ):
         assert main(["run", "run.yaml", *overrides]) == 0

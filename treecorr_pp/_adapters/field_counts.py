@@ -39,6 +39,8 @@ class AroundRandoms:
     #: With patches, their terms; without, their shape noise.
     terms: Terms | None
     variance: Array
+    #: Whether it stays when ``calculateXi`` or ``write`` is given no randoms, as the user has none to give.
+    is_kept: bool = False
 
     def in_resample(self, resample: Resample | None) -> Array:
         if resample is None or self.terms is None:
@@ -183,7 +185,7 @@ class FieldCounts(_bridge.FieldBase):
                 setattr(self, name, saved["attributes"][name])
         if (randoms := saved["randoms"]) is not None:
             terms = randoms["terms"] and records.restore_terms(randoms["terms"])
-            self._randoms = AroundRandoms(randoms["means"], terms, randoms["variance"])
+            self._randoms = AroundRandoms(**randoms | {"terms": terms})
         self._field_variance = saved["field_variance"]
         _bridge.set_hidden(self, **saved["state"])
         return self

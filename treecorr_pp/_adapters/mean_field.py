@@ -178,7 +178,10 @@ class MeanField(StoredField):
             return False
         if self._field_variance is None:
             raise RuntimeError("You need to call finalize before calling calculateXi.")
-        self._randoms = None if randoms is None else self._around(randoms)
+        if randoms is not None:
+            self._randoms = self._around(randoms)
+        elif self._randoms and not self._randoms.is_kept:
+            self._randoms = None
         if self._randoms and self._randoms.terms and self._randoms.terms.shape == self._terms.shape:
             self._set_terms(replace(self._terms, visited=self._terms.visited | self._randoms.terms.visited))
         self._subtract()
@@ -240,13 +243,19 @@ class MeanField(StoredField):
         if self._randoms is None:
             return self.varxi
         raw = self.copy()
-        raw._compensate(None)
+        raw._randoms = None
+        raw._subtract()
         return raw.varxi
 
 
 def noise_of_field(corr: MeanField) -> label_noise.LabelNoise:
     """The label noise of `xi`."""
     return corr._label_noises()[1]
+
+
+def keep_randoms(corr: MeanField) -> None:
+    """Have what was subtracted stay so."""
+    corr._randoms = corr._randoms and replace(corr._randoms, is_kept=True)
 
 
 def naive_field(corr: MeanField) -> MeanField:

@@ -25,7 +25,7 @@ def census_of(patches: Sequence[treecorr.Catalog], low_mem: bool) -> Census:
     def samples() -> Iterator[Sample]:
         for patch in patches:
             yield sample_of(patch)
-            if low_mem:
+            if low_mem and len(patches) > 1:
                 patch.unload()
 
     return Census(samples(), len(patches))

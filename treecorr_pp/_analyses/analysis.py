@@ -19,6 +19,7 @@ from .._core.terms import Relation
 from .._counting.job import Job
 from .._counting.loop import relate
 from .._counting.parallel import on_root
+from .._footprint import Footprint
 from .._typing import Array, Config
 from . import cache
 from .arranging import Randoms, arrange
@@ -36,8 +37,8 @@ class Analysis:
     config : dict
         For each correlation.
     cats, sources : list of catalogs
-    footprints : list
-        That of each of `cats`, or None.
+    footprints, areas : list
+        For each of `cats`: the mask that cut it, and its area in deg², or None.
     symmetric : bool
         Whether a pair has the same separation both ways.
     """
@@ -68,6 +69,9 @@ class Analysis:
         rng, self.rng = np.random.default_rng(seed).spawn(2)
         self._arranged = arranged = arrange(cats, randoms, sources, self.options, rng)
         self.cats, self.sources, self.footprints = arranged.data, arranged.sources, arranged.footprints
+        # A mask that only cuts a catalog of randoms may be far wider than the survey.
+        areas = [each.area if isinstance(each, Footprint) else None for each in randoms]
+        self.areas = areas * (len(cats) // len(randoms))
         self.shares_randoms = all(each is arranged.randoms[0] for each in arranged.randoms)
 
         is_patched = _bridge.known_npatch(self.cats[0]) != 1

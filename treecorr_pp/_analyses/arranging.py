@@ -14,7 +14,7 @@ from .._adapters.derived import as_extended, thinned, with_patches
 from .._counting.parallel import on_each, on_root
 from .._footprint import Footprint
 from .._limits import check_patch_limit
-from .._typing import Array
+from .._typing import Array, Config
 from .options import Options
 
 Randoms: TypeAlias = treecorr.Catalog | Footprint
@@ -36,7 +36,7 @@ class Arranged:
     sources: list[ExtendedCatalog]
 
 
-def randoms_by_bin(randoms: Randoms | Sequence[Randoms], nbins: int) -> list[Randoms]:
+def randoms_by_bin(randoms: Randoms | Sequence[Randoms], nbins: int, settings: Config) -> list[Randoms]:
     """One set of randoms if all the bins share it, or else one for each."""
     if not isinstance(randoms, Sequence) or isinstance(randoms, str):
         return [randoms]
@@ -44,7 +44,17 @@ def randoms_by_bin(randoms: Randoms | Sequence[Randoms], nbins: int) -> list[Ran
         raise ValueError(
             f"randoms lists {len(randoms)} catalogs, but there are {nbins} bins. Give one, or one each."
         )
-    return [randoms[0]] if all(each is randoms[0] for each in randoms) else list(randoms)
+    if all(each is randoms[0] for each in randoms):
+        return [randoms[0]]
+    if len({isinstance(each, Footprint) for each in randoms}) > 1:
+        raise ValueError(
+            "randoms must be all catalogs or all footprints. Footprint.randoms makes points from one."
+        )
+    if settings.get("rr") is not None:
+        raise ValueError(
+            "rr is one count, but each bin has its own randoms. Use cache_dir to keep all of theirs."
+        )
+    return list(randoms)
 
 
 def _kmeans(rand: ExtendedCatalog, npatch: int, options: Options, rng: np.random.Generator) -> Array:
@@ -84,13 +94,13 @@ def _shared_centers(
     if numbered and numbered < len(cats) and (len(patched) < len(cats) or centers is not None):
         raise ValueError(
             "One catalog has patch numbers that cannot be passed on to the others. "
-            "Give patch numbers to data and randoms alike, or use npatch or patch_centers in their place."
+            "Give patch numbers to data, randoms and any sources alike, or use npatch or patch_centers in their place."
         )
     if any(
         each.shape != found[0].shape or not np.allclose(each, found[0], rtol=0, atol=1e-9) for each in found
     ):
         raise ValueError(
-            "Data and randoms have different patch centers. Give patches to one of them, or to neither."
+            "The data, randoms or sources have different patch centers. Give patches to just one of them, or to none."
         )
     if not found and not numbered:
         return _kmeans(rand, int(npatch), options, rng) if npatch and npatch > 1 else None

@@ -1,6 +1,5 @@
 """Clustering, galaxy–galaxy lensing and cosmic shear as one data vector."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Unpack
 
@@ -12,13 +11,13 @@ from .. import _pickles
 from .._adapters.base_catalog import ExtendedCatalog, needs_correcting
 from .._adapters.field_counts import ShearCounts, describe_field, restore_field
 from .._adapters.lensing import PPNGCorrelation
-from .._adapters.mean_field import noise_of_field
+from .._adapters.mean_field import keep_randoms, noise_of_field
 from .._io.sections import write_table
 from .._typing import Array, Config, PathLike
 from . import plots, tomography_files
 from .analysis import Analysis
 from .arranging import Randoms
-from .exporting import Curve, Export, numbered_tracers
+from .exporting import Curve, Export, numbered_tracers, too_few_patches
 from .options import Options, shows_options
 from .sacc_export import to_sacc
 from .spectrum import SIDES, Pair, Pairs, Spectrum, chosen_pairs
@@ -85,15 +84,6 @@ class DataVector:
             f"{key} was not measured. The kinds are {', '.join(SIDES)}, and `spectra` lists the pairs."
         )
 
-    def _too_few_patches(self) -> list[str]:
-        npatch = self.spectra[0].corr.npatch1
-        if npatch > len(self.xi):
-            return []
-        return [
-            f"The covariance of {len(self.xi)} points is from {npatch} patches, so it has no inverse. For a "
-            "likelihood, keep far fewer points than patches, or add label_cov() to a covariance from theory."
-        ]
-
     def __repr__(self) -> str:
         blocks = [str(self.clustering)]
         for spectrum in self.spectra[len(self.clustering.pairs) :]:
@@ -107,7 +97,7 @@ class DataVector:
             blocks.append(
                 "\n".join([plots.title_of(spectrum), "".join(f"{name:>13}" for name in columns), *rows])
             )
-        return "\n\n".join(blocks + self._too_few_patches())
+        return "\n\n".join(blocks + too_few_patches(self.spectra))
 
     def __reduce__(self) -> tuple[object, ...]:
         return _pickles.reduced(self)
@@ -179,8 +169,6 @@ class DataVector:
             "lens": numbered_tracers("lens", self.distributions, lens_nz),
             "source": numbered_tracers("source", [None] * self._nsources, source_nz),
         }
-        for alarm in self._too_few_patches():
-            warnings.warn(alarm, stacklevel=3)
         return Export(self.spectra, self.cov, tracers)
 
     def to_sacc(
@@ -250,6 +238,7 @@ def _check_shears(analysis: Analysis) -> None:
 def _around(analysis: Analysis, lenses: ExtendedCatalog, sources: ExtendedCatalog) -> PPNGCorrelation:
     corr = analysis.field_count("DG", PPNGCorrelation, lenses, sources).copy()
     corr.calculateXi(rg=analysis.field_count("RG", PPNGCorrelation, analysis.randoms_of(lenses), sources))
+    keep_randoms(corr)
     return corr
 
 
@@ -289,13 +278,7 @@ def data_vector(
     DataVector
     """
     _check_sources(sources)
-    named = {
-        "pairs": pairs,
-        "lensing_pairs": lensing_pairs,
-        "shear_pairs": shear_pairs,
-        "nz_edges": nz_edges,
-        "area": area,
-    }
+    named = {"pairs": pairs, "lensing_pairs": lensing_pairs, "shear_pairs": shear_pairs}
     asked = {"pairs": "auto", "lensing_pairs": "all", **(config or {})}
     asked |= {key: value for key, value in named.items() if value is not None}
     analysis = tomographic_analysis(lenses, randoms, config, options, sources)
@@ -303,7 +286,7 @@ def data_vector(
     has_shear = asked.get("shear_pairs") is not None
     shear_chosen = chosen_pairs(asked["shear_pairs"], "shear_pairs", len(sources)) if has_shear else []
     _check_shears(analysis)
-    results, distributions, relations = measure_clustering(analysis, asked)
+    results, distributions, relations = measure_clustering(analysis, asked["pairs"], nz_edges, area)
 
     lensing = {(i, j): _around(analysis, analysis.cats[i], analysis.sources[j]) for i, j in lensing_chosen}
     shear = {

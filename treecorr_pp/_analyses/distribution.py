@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING
 
@@ -141,9 +142,13 @@ def checked_edges(edges: ArrayLike | None) -> Array | None:
     return edges
 
 
-def check_area(area: float | None) -> None:
-    if area is not None and not 0 < area < 41_253:
-        raise ValueError(f"area must be in square degrees, above 0 and at most the whole sky, not {area}.")
+def checked_area(area: float | str | None) -> float | None:
+    if area is None:
+        return None
+    with suppress(ValueError, TypeError):
+        if 0 < float(area) <= 41_253:
+            return float(area)
+    raise ValueError(f"area must be in square degrees, above 0 and at most the whole sky, not {area!r}.")
 
 
 def _spectra_of(cat: treecorr.Catalog, low_mem: bool | float, comm: Communicator | None) -> Spectra:
@@ -230,12 +235,11 @@ def redshift_distribution(
     is its chance of one. The number is :math:`\sum \tilde Y + \sum (Y - \tilde Y)/\pi`, over all objects and over the
     labeled ones.
     """
-    check_area(area)
     if not has_redshifts(cat):
         raise ValueError(
             "The catalog has no redshifts. Make it with redshift_bins, or give it z_spec or z_spec_col."
         )
-    (found,) = distributions_of([cat], checked_edges(nz_edges), [area], low_mem, None)
+    (found,) = distributions_of([cat], checked_edges(nz_edges), [checked_area(area)], low_mem, None)
     if found is None:
         raise ValueError("No spectrum is of a target, so their redshifts are unknown. Label more objects.")
     return found

@@ -1,5 +1,6 @@
 """What the formats for likelihoods share: the bins as tracers, and the angles of a spectrum."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
@@ -56,9 +57,24 @@ class Export:
     cov: Array
     tracers: Mapping[str, Mapping[int, Tracer]]
 
+    def warn(self, *alarms: str) -> None:
+        """Say these, and anything else that would stop a likelihood."""
+        for alarm in (*too_few_patches(self.spectra), *alarms):
+            warnings.warn(alarm, stacklevel=4)
+
     @property
     def npatch(self) -> int:
         return max(self.spectra[0].corr.npatch1, self.spectra[0].corr.npatch2)
+
+
+def too_few_patches(spectra: Sequence[Spectrum]) -> list[str]:
+    corr, size = spectra[0].corr, sum(each.xi.size for each in spectra)
+    if corr.var_method == "shot" or corr.npatch1 > size:
+        return []
+    return [
+        f"The covariance of {size} points is from {corr.npatch1} patches, so it has no inverse. For a likelihood, "
+        "keep far fewer points than patches, or add label_cov() to a covariance from theory."
+    ]
 
 
 def named_tracers(

@@ -9,7 +9,7 @@ import treecorr
 from .._adapters.arguments import refuse_unknown
 from .._bridge import CORRELATION_KEYS
 from .._footprint import Footprint
-from .._typing import Array, Communicator, Config, PathLike, Seed
+from .._typing import Array, Communicator, Config, PathLike, Record, Seed
 
 if TYPE_CHECKING:
     from ..bitweights import AngularWeights
@@ -128,9 +128,7 @@ DEFAULTS: Options = {
 }
 
 
-def resolve(
-    config: Config | None, keywords: Config, count_keys: Collection[str]
-) -> tuple[Options, dict[str, object]]:
+def resolve(config: Config | None, keywords: Config, count_keys: Collection[str]) -> tuple[Options, Record]:
     """The measurement's own options with their defaults, and the config for its correlations.
 
     `count_keys` are those that the class of the correlations adds to TreeCorr's.

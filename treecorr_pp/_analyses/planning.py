@@ -172,7 +172,9 @@ def plan(
     Plan
     """
     cats = list(cat) if isinstance(cat, Sequence) else [cat]
-    analysis = Analysis(stratified(cats), randoms_by_bin(randoms, len(cats)), config, options)
+    analysis = Analysis(
+        stratified(cats), randoms_by_bin(randoms, len(cats), {**(config or {}), **options}), config, options
+    )
     design = one_design(analysis.cats)
     chosen = _checked_sizes(sizes, *design.sizes)
     counts = [analysis.estimate(pilot) for pilot in analysis.cats]

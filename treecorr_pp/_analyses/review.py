@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Sequence
 from functools import partial
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from .._adapters.base_catalog import contents_of, design_of
@@ -12,27 +13,43 @@ from .._core.designs import LabelDesign
 from .._counting.parallel import on_root
 from ..diagnostics import LabelSummary, summarize
 from .analysis import Analysis
-from .distribution import RedshiftDistribution, check_area, checked_edges, distributions_of, has_redshifts
+from .distribution import RedshiftDistribution, checked_area, checked_edges, distributions_of, has_redshifts
+
+_UNEVEN = 3
 
 
 def measure_distributions(
     analysis: Analysis, nz_edges: ArrayLike | None = None, area: float | None = None
 ) -> list[RedshiftDistribution | None]:
-    """The n(z) of each catalog that has redshifts."""
-    check_area(area)
-    if area is not None and analysis.footprints[0] is not None:
-        raise ValueError("The footprint gives the area, so leave area out.")
+    """The n(z) of each catalog that has redshifts. The two options may be in the config instead."""
     for cat in analysis.cats:
         analysis.patches(cat)  # reads the rows, with low_mem a few at a time
-    if (nz_edges is not None or area is not None) and not any(map(has_redshifts, analysis.cats)):
-        raise ValueError(
-            "nz_edges and area are for catalogs with redshifts, from redshift_bins or given z_spec."
-        )
-    areas = [area if footprint is None else footprint.area for footprint in analysis.footprints]
-    options = analysis.options
-    return distributions_of(
-        analysis.cats, checked_edges(nz_edges), areas, options["low_mem"], options["comm"]
-    )
+    if not any(map(has_redshifts, analysis.cats)):
+        if nz_edges is not None or area is not None:
+            raise ValueError(
+                "nz_edges and area are for catalogs with redshifts, from redshift_bins or given z_spec."
+            )
+        return [None] * len(analysis.cats)
+    config, options = analysis.config, analysis.options
+    edges = checked_edges(config.get("nz_edges") if nz_edges is None else nz_edges)
+    area = checked_area(config.get("area") if area is None else area)
+    areas = [area or own for own in analysis.areas]
+    return distributions_of(analysis.cats, edges, areas, options["low_mem"], options["comm"])
+
+
+def warn_of_uneven_patches(analysis: Analysis) -> None:
+    """The patches follow the first randoms. What lies far beyond those falls into a few patches at their edge."""
+    others = {f"source bin {k}": cat for k, cat in enumerate(analysis.sources)}
+    if not analysis.shares_randoms:
+        others |= {f"the randoms of bin {k}": analysis.randoms_of(cat) for k, cat in enumerate(analysis.cats)}
+    for name, cat in others.items():
+        sizes = [contents_of(patch, load=False).source.nrows for patch in analysis.patches(cat)]
+        if max(sizes) > _UNEVEN * np.median(sizes):
+            warnings.warn(
+                f"One patch holds {max(sizes) / np.median(sizes):.1f} times the usual share of {name}, so errors from "
+                "patches are unreliable. Give patch_centers that cover all the catalogs, or cut them to one area.",
+                stacklevel=4,
+            )
 
 
 def review(analysis: Analysis) -> tuple[Sequence[LabelSummary | None], list[str]]:

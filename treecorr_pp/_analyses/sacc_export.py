@@ -97,4 +97,5 @@ def to_sacc(export: Export, path: PathLike | None) -> "Sacc":
     data.add_covariance(export.cov)
     if path is not None:
         _save(data, path)
+    export.warn()
     return data

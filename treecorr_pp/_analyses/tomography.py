@@ -20,10 +20,10 @@ from .arranging import Randoms, randoms_by_bin
 from .distribution import RedshiftDistribution
 from .exporting import Curve, Export, Tracers, named_tracers, numbered_tracers
 from .options import Options, shows_options
-from .result import Result, spectrum_of
-from .review import measure_distributions, review
+from .result import Result
+from .review import measure_distributions, review, warn_of_uneven_patches
 from .sacc_export import to_sacc
-from .spectrum import Pair, Pairs, chosen_pairs
+from .spectrum import Pair, Pairs, Spectrum, chosen_pairs
 from .twopoint_export import write_twopoint
 
 if TYPE_CHECKING:
@@ -83,6 +83,11 @@ class Tomography:
         Tomography.__init__(self, state["_results"], state["cov"])
         self.__dict__.update(state)
 
+    def _spectra(self) -> list[Spectrum]:
+        return [
+            Spectrum("wtheta", pair, each.xi, each.sigma, each.dd) for pair, each in self._results.items()
+        ]
+
     def plot(self, file_name: PathLike | None = None) -> Array:
         """Draw a panel for each pair.
 
@@ -95,7 +100,7 @@ class Tomography:
         -------
         ndarray of matplotlib Axes
         """
-        return plots.spectra([spectrum_of(result) for result in self._results.values()], file_name)
+        return plots.spectra(self._spectra(), file_name)
 
     def write(self, file_name: PathLike, *, file_type: str | None = None, precision: int = 10) -> None:
         """Write one table of all spectra, with the covariance and every term.
@@ -142,9 +147,7 @@ class Tomography:
         sacc.Sacc
         """
         lenses = named_tracers(dict(enumerate(self.distributions)), tracers)
-        return to_sacc(
-            Export(list(map(spectrum_of, self._results.values())), self.cov, {"lens": lenses}), file_name
-        )
+        return to_sacc(Export(self._spectra(), self.cov, {"lens": lenses}), file_name)
 
     def to_twopoint(self, file_name: PathLike, *, lens_nz: Sequence[Curve] | None = None) -> None:
         """Write the 2pt FITS format of CosmoSIS, in which bins count from 1.
@@ -156,9 +159,7 @@ class Tomography:
             The redshift distribution of each bin's true targets, in place of `distributions`.
         """
         lenses = numbered_tracers("lens", self.distributions, lens_nz)
-        write_twopoint(
-            Export(list(map(spectrum_of, self._results.values())), self.cov, {"lens": lenses}), file_name
-        )
+        write_twopoint(Export(self._spectra(), self.cov, {"lens": lenses}), file_name)
 
 
 def describe(result: Tomography) -> Record:
@@ -195,30 +196,33 @@ def tomographic_analysis(
 ) -> Analysis:
     if not isinstance(bins, Sequence) or not bins:
         raise TypeError("bins must be a list of catalogs, such as redshift_bins returns.")
-    analysis = Analysis(bins, randoms_by_bin(randoms, len(bins)), config, options, sources=sources)
+    analysis = Analysis(
+        bins,
+        randoms_by_bin(randoms, len(bins), {**(config or {}), **options}),
+        config,
+        options,
+        sources=sources,
+    )
     if analysis.var_method == "shot":
         raise ValueError(
             "The joint covariance of tomography comes from patches: pass npatch, and no var_method='shot'."
         )
     if not analysis.symmetric:
         raise ValueError("Tomography needs Log or Linear bins, and a separation that is the same both ways.")
-    if analysis.options["rr"] is not None and not analysis.shares_randoms:
-        raise ValueError(
-            "rr is one count, but each bin has its own randoms. Use cache_dir to keep all of theirs."
-        )
+    warn_of_uneven_patches(analysis)
     return analysis
 
 
 def measure_clustering(
-    analysis: Analysis, asked: Config
+    analysis: Analysis, pairs: Pairs, nz_edges: ArrayLike | None, area: float | None
 ) -> tuple[dict[Pair, Result], list[RedshiftDistribution | None], dict[Pair, Relation | None]]:
-    """All of a `Tomography` but its covariance. `asked` holds the "pairs", and any "nz_edges" and "area"."""
+    """All of a `Tomography` but its covariance."""
     cats = analysis.cats
-    pairs = chosen_pairs(asked["pairs"], "pairs", len(cats))
-    distributions = measure_distributions(analysis, asked.get("nz_edges"), asked.get("area"))
+    chosen = chosen_pairs(pairs, "pairs", len(cats))
+    distributions = measure_distributions(analysis, nz_edges, area)
     summaries, notes = review(analysis)
     results = {}
-    for pair in pairs:
+    for pair in chosen:
         sides = sorted(set(pair))
         labels = [summary for k in sides if (summary := summaries[k])]
         results[pair] = Result(analysis.estimate(*(cats[k] for k in sides)), labels, notes, pair=pair)
@@ -253,18 +257,15 @@ def tomography(
     nz_edges : array, optional
         The cells of the targets' n(z), as for `redshift_distribution`.
     area : float, optional
-        That of the survey in deg², for the targets' density, if there is no footprint to give it.
+        That of the survey in deg², for the targets' density. The default is that of `randoms`, if it is a footprint.
 
     Returns
     -------
     Tomography
     """
-    named = {"pairs": pairs, "nz_edges": nz_edges, "area": area}
-    asked = {"pairs": "all", **(config or {})} | {
-        key: value for key, value in named.items() if value is not None
-    }
+    pairs = (config or {}).get("pairs", "all") if pairs is None else pairs
     analysis = tomographic_analysis(bins, randoms, config, options)
-    results, distributions, relations = measure_clustering(analysis, asked)
+    results, distributions, relations = measure_clustering(analysis, pairs, nz_edges, area)
     cov = analysis.cov([result.dd for result in results.values()])
     assert cov is not None
     return Tomography(results, cov, distributions, relations)

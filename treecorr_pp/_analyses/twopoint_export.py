@@ -109,8 +109,17 @@ def write_twopoint(export: Export, path: PathLike) -> None:
         tables.append(_spectra_table(kind, list(spectra)))
         cov.header.update({f"STRT_{k}": start, f"NAME_{k}": kind})
         start += len(tables[-1].data)
-    for side, tracers in export.tracers.items():
-        if check_curves(side, list(tracers.values())):
-            tables.append(_nz_table(side, list(tracers.values())))
+    lacking = [
+        side for side, tracers in export.tracers.items() if not check_curves(side, list(tracers.values()))
+    ]
+    tables += [
+        _nz_table(side, list(each.values())) for side, each in export.tracers.items() if side not in lacking
+    ]
     with atomic(path) as draft:
         fits.HDUList([primary, cov, *tables]).writeto(draft)
+    export.warn(
+        *(
+            f"{path} has no nz_{side}, so CosmoSIS must load that from another file. Or give {side}_nz."
+            for side in lacking
+        )
+    )

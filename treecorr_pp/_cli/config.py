@@ -34,6 +34,27 @@ KEYS |= {"mask_file", "nrandoms", "seed"}
 INPUTS = {*_FILES, *_FILES.values(), "mask_file", "truth_file", "patch_centers", "rr_file_name"}
 INPUTS |= {"parent", "angular_weights", "rand_files_by_bin", "source_file_name", "source_nz_file"}
 
+EXAMPLE = """\
+file_name: catalog.csv
+ra_col: ra
+dec_col: dec
+ra_units: deg
+dec_units: deg
+noisy_col: noisy   # the classifier's label, for every object
+truth_col: truth   # 0 or 1, and empty where there is no spectrum
+mask_file: mask.fits
+
+min_sep: 2.5
+max_sep: 60
+nbins: 8
+sep_units: arcmin
+npatch: 30
+
+# To keep the result, name the files to write:
+# nn_file_name: wtheta.fits
+# plot_file_name: wtheta.png
+"""
+
 
 class _Loader(yaml.SafeLoader):
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Hashable, Any]:
@@ -97,6 +118,11 @@ def load(
     for key in unknown:
         if misplaced and key in misplaced:
             raise ValueError(misplaced[key])
+    if {"ng_file_name", "gg_file_name"} & set(unknown):
+        raise ValueError(
+            "ng_file_name and gg_file_name are for another kind of run. For gamma_t around the true lenses, give "
+            "source_file_name; for cosmic shear, add shear_pairs. All go in one file, nn_file_name."
+        )
     if unknown:
         if unknown[0] in treecorr.corr2_valid_params and not unknown[0].startswith("nn_"):
             raise ValueError(

@@ -11,29 +11,10 @@ from .._analyses.wtheta import wtheta
 from .._footprint import Footprint
 from .._io.atomic import atomic
 from .._typing import Array
+from .config import EXAMPLE
 from .measurement import check_outputs
 
 _NSIDE = 64
-_CONFIG = """\
-# treecorr-pp run config.yaml
-file_name: catalog.csv
-ra_col: ra
-dec_col: dec
-ra_units: deg
-dec_units: deg
-noisy_col: noisy   # the classifier's label, for every object
-truth_col: truth   # 0 or 1, and empty where there is no spectrum
-mask_file: mask.fits
-
-min_sep: 2.5
-max_sep: 60
-nbins: 8
-sep_units: arcmin
-npatch: 30
-
-nn_file_name: wtheta.fits
-plot_file_name: wtheta.png
-"""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -72,7 +53,7 @@ def _write_examples(folder: Path, seed: int) -> None:
             draft, np.where(coverage > 0, coverage, hp.UNSEEN), coord="C", partial=True, dtype=np.float32
         )
     with atomic(folder / names[2]) as draft:
-        draft.write_text(_CONFIG)
+        draft.write_text(EXAMPLE)
     print(f"Wrote {', '.join(names)} in {folder}")
 
 

@@ -1,6 +1,7 @@
 """From a config to the arguments of a measurement, and checks of its output files."""
 
 import os
+import warnings
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import cast
@@ -15,7 +16,7 @@ from .._adapters.tomographic_bins import redshift_bins
 from .._analyses.analysis import Analysis
 from .._analyses.arranging import Randoms
 from .._analyses.options import DEFAULTS, Options
-from .._bridge import given_centers
+from .._bridge import CATALOG_KEYS, given_centers
 from .._footprint import Footprint
 from .._io.atomic import check_writable
 from .._typing import Communicator
@@ -37,19 +38,25 @@ def arguments(config: Settings, comm: Communicator | None) -> tuple[list[Randoms
     randoms = [each for each in configs.randoms_for_bins(config) if each is not None]
     if not randoms:
         raise ValueError("The config needs rand_file_name or mask_file, to say where the survey looked.")
+    unused = sorted(key for key in config if key.startswith("rand_") and key[5:] in CATALOG_KEYS)
+    if (
+        unused
+        and isinstance(randoms[0], Footprint)
+        and not config.keys() & {"rr_file_name", "rand_file_name2"}
+    ):
+        warnings.warn(f"{unused[0]} has no effect, since the randoms are drawn from mask_file.", stacklevel=2)
     if "rr_file_name" in config and "rr_nrandoms" in config:
         raise ValueError("Give rr_file_name or rr_nrandoms, not both.")
     options: Settings = {"comm": comm, "rng": config.get("seed")}
     for_rr = configs.randoms_for_bins(config, "rr_file_name")
-    options["rr_randoms"] = config.get(
-        "rr_nrandoms", for_rr * (len(randoms) // len(for_rr)) if for_rr[0] else None
-    )
+    options["rr_randoms"] = config.get("rr_nrandoms", for_rr if for_rr[0] else None)
     options["footprint"] = None if isinstance(randoms[0], Footprint) else configs.footprint(config)
-    options |= {
-        key: bool(parse_bool(config[key])) for key in config.keys() & {"low_mem", "progress", "kmeans_alt"}
-    }
-    if isinstance(config.get("low_mem"), int | float):
-        options["low_mem"] = config["low_mem"]
+    options |= {key: bool(parse_bool(config[key])) for key in config.keys() & {"progress", "kmeans_alt"}}
+    if "low_mem" in config:
+        try:
+            options["low_mem"] = float(config["low_mem"])  # in MB, or 1 for True
+        except ValueError:
+            options["low_mem"] = bool(parse_bool(config["low_mem"]))
     if comm is not None and "num_threads" not in config:
         from mpi4py import MPI
 

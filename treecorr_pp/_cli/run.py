@@ -4,6 +4,7 @@ import argparse
 import shutil
 from contextlib import suppress
 from pathlib import Path
+from textwrap import indent
 
 from .._adapters.catalog import PPCatalog
 from .._adapters.correlation import PPNNCorrelation
@@ -27,10 +28,11 @@ from .config import Settings
 
 OUTPUTS = ("nn_file_name", "plot_file_name", "sacc_file_name", "twopoint_file_name", "basis_file_name")
 #: The keys that need several bins, or sources.
-_FOR_BINS = {"pairs", "nz_edges", "area", "twopoint_file_name"}
+_FOR_BINS = {"pairs", "twopoint_file_name"}
+_FOR_REDSHIFTS = {"nz_edges", "area"}
 _BASIS = {"basis", "basis_size", "basis_order", "basis_file_name"}
 _BITS = {*PIP_KEYWORDS.config_keys, *PIPNNCorrelation.own_keys} - measurement.KEYS
-KEYS = {*measurement.KEYS, *OUTPUTS, *_FOR_BINS, *sources.KEYS, *_BASIS, *_BITS}
+KEYS = {*measurement.KEYS, *OUTPUTS, *_FOR_BINS, *_FOR_REDSHIFTS, *sources.KEYS, *_BASIS, *_BITS}
 #: The keys that go with neither several bins nor a plan.
 FOR_ONE_SPECTRUM = {*_BASIS, *_BITS, "file_name2", "rand_file_name2"}
 MISPLACED = {
@@ -41,6 +43,14 @@ MISPLACED = {
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """The config holds every option."""
+    parser.formatter_class = argparse.RawDescriptionHelpFormatter
+    parser.epilog = f"""\
+an example config:
+
+{indent(configs.EXAMPLE, "  ")}
+`treecorr-pp demo --examples FOLDER` writes this config and its files, to try.
+It may hold any key of TreeCorr's corr2 for catalogs and NN correlations.
+The manual's page "The command" (docs/command.md) lists all of ours."""
 
 
 def _basis(config: Settings) -> Spline | None:
@@ -131,6 +141,8 @@ def run(args: argparse.Namespace) -> None:
     resume = None
     if "nn_file_name" in config and "cache_dir" not in config:
         resume = config["cache_dir"] = config["nn_file_name"] + ".counts"
+    if not config.keys() & {"z_spec_col", "z_spec_eval"}:
+        configs.refuse(config, _FOR_REDSHIFTS, "{} is for the targets' n(z), and needs z_spec_col.")
     shapes = sources.catalogs(config)
     for_export = {"source_nz": sources.curves(config, len(shapes))} if shapes else {}
     has_bins = shapes or "z_edges" in config

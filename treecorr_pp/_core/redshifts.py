@@ -63,8 +63,8 @@ class Spectra:
 
     def cells(self, edges: Array) -> Array:
         """The cell of each redshift, or −1 if it is in none."""
-        cell = np.searchsorted(edges, self.z + _ROUNDING) - 1
-        return np.where(cell < len(edges) - 1, cell, -1)
+        cell = np.minimum(np.searchsorted(edges, self.z + _ROUNDING) - 1, len(edges) - 2)
+        return np.where(self.z < edges[-1], cell, -1)
 
     def cov_of_sums(self, values: Array, column: Array, size: int) -> Array:
         """The covariance, over samples of labels, of `size` sums. Each object adds its value to one `column`.

@@ -51,6 +51,8 @@ class Job:
     def __init__(self, sides: Sequence[PatchList], comm: Communicator | None, low_mem: bool | float) -> None:
         self.sides, self.comm, self.low_mem = sides, comm, bool(low_mem)
         self._loaded: dict[Key, Patch] = {}
+        #: A whole catalog that came loaded is never unloaded, which would lose any changes made to it.
+        self._stays = {(k, 0) for k, side in enumerate(sides) if len(side.cats) == 1 and side.cats[0].loaded}
         #: How many objects may stay loaded, beyond those in use.
         self._spare = (
             2**20 * (low_mem if low_mem and low_mem > 1 else _SPARE_MB) / _BYTES_PER_OBJECT
@@ -66,7 +68,7 @@ class Job:
         """The same job on the selection that the user gave."""
         sides = [replace(side, sample_of=partial(_uncorrected, side.sample_of)) for side in self.sides]
         job = Job(sides, self.comm, self.low_mem)
-        job._spare = self._spare
+        job._spare, job._stays = self._spare, self._stays
         return job
 
     def ordered(self, pairs: Sequence[tuple[int, int]]) -> list[tuple[int, int]]:
@@ -110,7 +112,7 @@ class Job:
     def _make_room(self, in_use: Sequence[Key], uses: dict[Key, list[int]]) -> None:
         """Keep the other patches that are needed soonest, as far as they fit."""
         room = self._spare
-        for key in sorted(self._loaded.keys() - set(in_use), key=lambda key: uses[key][-1:]):
+        for key in sorted(self._loaded.keys() - {*in_use, *self._stays}, key=lambda key: uses[key][-1:]):
             room -= len(self._loaded[key].sample) if uses[key] else 0
             if room < 0 or not uses[key]:
                 self._loaded.pop(key).cat.unload()

@@ -308,9 +308,13 @@ class Campaign:
                 found[name] = replace(quantity, interval=np.array([ends.min(axis=0), ends.max(axis=0)]))
         for alarm in alarms:
             warnings.warn(alarm, stacklevel=2)
-        early = (
-            [f"Intervals need {method.least_for_variance} labels."] if k < method.least_for_variance else []
-        )
+        early = []
+        if k < method.least_for_variance:
+            early.append(
+                f"There are no intervals yet. They come from the scatter among the answers, which takes "
+                f"{method.least_for_variance} of them, and there {'is' if k == 1 else 'are'} {k}. Go on labeling: "
+                f"intervals can be trusted from about {FILLED_LABELS}."
+            )
         pairs, xi, empty = found["pairs"], found.get("xi"), sample.possible == 0
         expected = pairs.value * (k / sample.w.sum()) ** 2
         enough = k >= FILLED_LABELS and pairs.mistakes >= FEWEST_MISTAKES

@@ -37,5 +37,5 @@ def plot_progress(
         "pairs of targets" if of == "pairs" or last.xi is None else r"$w(\theta)$" if units else r"$\xi(r)$"
     )
     ax.set(xlabel="labels", ylabel=f"{name}, with {100 * last.level:g}% interval", xlim=(0, sizes[-1]))
-    ax.legend(title="separation")
+    ax.legend(title="separation", loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     return ax

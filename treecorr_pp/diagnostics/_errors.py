@@ -1,4 +1,4 @@
-"""The errors that the report needs beyond the covariance. docs/errors.md explains and measures each."""
+"""The errors that the report needs beyond the covariance. docs/method.md explains them."""
 
 from collections.abc import Sequence
 from dataclasses import replace
