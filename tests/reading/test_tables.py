@@ -2,6 +2,7 @@ import gzip
 import pickle
 import sys
 import tracemalloc
+import warnings
 
 import h5py
 import numpy as np
@@ -46,10 +47,11 @@ def values(table, *args):
 def save(kind, columns, folder):
     """Return the columns as a source of this kind. File names say nothing of the type."""
     path, table = folder / "table", at.Table(columns)
-    if kind in ("astropy", "pandas", "array", "dict"):
-        return {"astropy": table, "pandas": table.to_pandas(), "array": table.as_array(), "dict": columns}[
-            kind
-        ]
+    if kind == "pandas":
+        nullable = {k: pd.arrays.IntegerArray(v.data, v.mask) for k, v in columns.items() if np.ma.isMA(v)}
+        return pd.DataFrame(columns | nullable)
+    if kind in ("astropy", "array", "dict"):
+        return {"astropy": table, "array": table.as_array(), "dict": columns}[kind]
     if kind == "group":
         with h5py.File(path, "w") as file:
             for key, column in columns.items():
@@ -401,3 +403,19 @@ def test_zcosmos(shared):
     table, expected = open_table(path), np.genfromtxt(path, delimiter=",", names=True)
     for key in expected.dtype.names:
         assert_array_equal(numbers(table, key, "col"), expected[key])
+
+
+def test_decimals_are_kept_where_numpy_would_cut_them_to_integers(text, monkeypatch):
+    loadtxt = np.loadtxt
+
+    def before_2_3(lines, dtype, *args, **options):
+        if dtype is not np.int64:
+            return loadtxt(lines, dtype, *args, **options)
+        try:
+            warnings.warn("Parsing an integer via a float is deprecated.", DeprecationWarning, stacklevel=1)
+        except DeprecationWarning as error:
+            raise ValueError("could not convert string") from error
+        return loadtxt(lines, float, *args, **options).astype(dtype)
+
+    monkeypatch.setattr(np, "loadtxt", before_2_3)
+    assert numbers(text("ra,dec\n1.5,2\n2.5,3\n"), "ra", "ra_col").tolist() == [1.5, 2.5]

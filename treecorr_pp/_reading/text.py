@@ -2,6 +2,7 @@
 
 import csv
 import re
+import warnings
 from contextlib import suppress
 from dataclasses import replace
 
@@ -145,7 +146,9 @@ class TextTable(Table):
         if not self._lines:
             return as_column(np.empty(0, str if as_written else int))
         for dtype in () if as_written else (np.int64, np.uint64, np.float64):
-            with suppress(ValueError):
+            with suppress(ValueError), warnings.catch_warnings():
+                # Before 2.3, NumPy cuts 1.5 to the integer 1 with only this warning.
+                warnings.simplefilter("error", DeprecationWarning)
                 column = as_column(self._load(dtype, index))
                 if dtype is not np.float64 or not (np.abs(column.values) >= 2**53).any():
                     return column
