@@ -1,6 +1,6 @@
 """Whether the correction is worth its noise, against the fraction of objects that have a spectrum.
 
-    python benchmarks/worth.py [--draws 20] [--figure docs/figures/worth.png]
+    python benchmarks/worth.py [--draws 12] [--figure docs/figures/worth.png]
 
 One mock has 600,000 objects over 100 deg2. Half are targets, and the selection's purity and completeness are 0.8.
 """
@@ -62,7 +62,7 @@ def plot(ratios, path):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--draws", type=int, default=20)
+    parser.add_argument("--draws", type=int, default=12)
     parser.add_argument("--figure", default="docs/figures/worth.png")
     args = parser.parse_args()
     mock, _, estimate = sky()

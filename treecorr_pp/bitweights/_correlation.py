@@ -44,9 +44,9 @@ class PIPNNCorrelation(PPNNCorrelation):
         A pair's probability comes from the bits that its objects share (the default), or is the product of
         theirs. That is right only if they were assigned independently.
     nmu : int, optional
-        Bin in (s, μ), with this many bins of 0 ≤ |μ| ≤ 1. The arrays get the shape ``(nbins, nmu)``.
+        Bin in (s, μ), with this many bins of ``0 ≤ |μ| ≤ 1``. The arrays get the shape ``(nbins, nmu)``.
     pi_max, npi : float and int, optional
-        Bin in (r_p, π), with `npi` bins of 0 ≤ |π| < `pi_max`.
+        Bin in (r_p, π), with `npi` bins of ``0 ≤ |π| < pi_max``.
     angular_weights : AngularWeights or path, optional
         Angular upweighting from a table.
     parent : treecorr.Catalog or path, optional

@@ -1,0 +1,19 @@
+"""Build the manual with: sphinx-build -W docs OUT"""
+
+import treecorr_pp
+
+project, release, copyright = "treecorr_pp", treecorr_pp.__version__, "the treecorr_pp authors"
+extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+exclude_patterns = ["**/.ipynb_checkpoints"]
+html_theme, html_title = "furo", "treecorr_pp"
+
+myst_enable_extensions = ["dollarmath"]
+myst_heading_anchors = 3
+nb_execution_mode = "off"  # The notebooks are stored with their outputs, and the tests run them.
+
+default_role = "py:obj"
+autodoc_default_options = {"members": True, "member-order": "groupwise"}
+autodoc_typehints = "none"  # The docstrings give the types.
+napoleon_custom_sections = [("Attributes", "params_style")]
+napoleon_use_rtype = False
+toc_object_entries_show_parents = "hide"
