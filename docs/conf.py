@@ -15,5 +15,5 @@ default_role = "py:obj"
 autodoc_default_options = {"members": True, "member-order": "groupwise"}
 autodoc_typehints = "none"  # The docstrings give the types.
 napoleon_custom_sections = [("Attributes", "params_style")]
-napoleon_use_rtype = False
+napoleon_use_param = napoleon_use_rtype = False  # Parameters that are described together stay together.
 toc_object_entries_show_parents = "hide"
