@@ -152,3 +152,15 @@ def test_one_bin_takes_its_distribution_into_files_and_sacc(mock, tmp_path):
     ):  # A mask that only cuts says nothing of the area.
         assert tpp.wtheta(cat, randoms, config, footprint=disc(9)).distributions[0].area == area
     assert len(wanted.plot(tmp_path / "nz.png").patches) == 3
+
+
+@pytest.mark.parametrize("rows", [slice(0, 10), slice(60, 70)], ids=["targets", "contaminants"])
+def test_a_mark_among_the_redshifts_is_not_used_in_silence(rows):
+    x, y, z = np.random.default_rng(0).random((3, 200))
+    truth = np.r_[np.ones(60), np.zeros(40), np.full(100, np.nan)]
+    columns = {"x": x, "y": y, "noisy": x > 0.3, "truth": truth}
+    z[99], z[150] = -99, 9.99  # Neither is used: one is no redshift, and the other has no label.
+    assert tpp.redshift_distribution(tpp.PPCatalog(**columns, z_spec=z)).mean == pytest.approx(z[:60].mean())
+    z[rows] = 9.99
+    with pytest.warns(UserWarning, match="z_spec is 9.99 for some labeled objects"):
+        tpp.PPCatalog(**columns, z_spec=z)

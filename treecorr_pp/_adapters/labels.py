@@ -127,6 +127,13 @@ class LabelReader:
         z = column.numbers()
         is_redshift = (z > _REDSHIFTS[0]) & (z < _REDSHIFTS[1])
         self.refuse((truth == 1) & ~is_redshift, name, column, "Every labeled target needs its redshift.")
+        marks = [] if self.z_range else sentinels_in(column, labeled & is_redshift, vouched=True).tolist()
+        if marks:  # Those of a tomographic bin were looked for in `truth`.
+            self.inputs.warn(
+                f"z_spec is {' or '.join(f'{mark:g}' for mark in marks)} for some labeled objects, and these count "
+                "as redshifts in n(z). If that means no spectrum, make their truth NaN; if only the redshift of a "
+                "contaminant is unknown, make its z_spec NaN."
+            )
         return np.where(labeled & is_redshift, z, np.nan)
 
     def _unlabeling(self, reference: str, values: Array) -> str:
