@@ -16,9 +16,10 @@ class PPNGCorrelation(MeanField, treecorr.NGCorrelation):
 
     Notes
     -----
-    With :math:`u = w\tilde Y` for every lens, and :math:`v = w(Y - \tilde Y)/\pi` for the labeled ones,
+    With :math:`u = w\tilde Y` for every lens, :math:`v = w(Y - \tilde Y)` for the labeled ones, and :math:`a`
+    one over the chance of a label,
 
-    .. math:: \gamma_t = \frac{\sum_{ls} (u_l + v_l)\, w_s\, \gamma_{t,ls}}{\sum_{ls} (u_l + v_l)\, w_s}.
+    .. math:: \gamma_t = \frac{\sum_{ls} (u_l + a v_l)\, w_s\, \gamma_{t,ls}}{\sum_{ls} (u_l + a v_l)\, w_s}.
 
     Both sums are unbiased for those over the true lenses. Their ratio is so while the label noise of the
     denominator, ``weight``, is small; you are warned of bins where it is not.
