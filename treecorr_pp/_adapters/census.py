@@ -1,6 +1,7 @@
 """One pass over a labeled catalog, which gives its `LabelSummary`."""
 
 from collections.abc import Iterable
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -18,11 +19,52 @@ from .label_summary import FEWEST_TO_JUDGE, LabelSummary
 _THIN_SHARE, _THIN_LABELS, _THIN_RATE = 0.01, 5, 0.1
 
 
-def _ratio(top: Array, bottom: Array, unsampled: Array) -> tuple[float, float]:
-    if not bottom.sum():
-        return np.nan, np.nan
-    ratio = top.sum() / bottom.sum()
-    return float(ratio), float(np.sqrt(unsampled @ (top - ratio * bottom) ** 2) / abs(bottom.sum()))
+@dataclass
+class _Spectra:
+    """The labeled objects, from which sums over the whole catalog are estimated."""
+
+    w: Array
+    #: The label that was given, the factor on w in the naive estimate, and the label that the correction uses.
+    selection: Array
+    naive: Array
+    noisy: Array
+    truth: Array
+    chance: Array
+    nearby_w: Array
+    places: Array
+
+    @property
+    def a(self) -> Array:
+        """The weight in the catalog that each stands for."""
+        return self.w / self.chance
+
+    def ratio(self, top: Array, bottom: Array, unsampled: Array) -> tuple[float, float]:
+        """Σ w·top over Σ w·bottom, and its standard error."""
+        top, bottom = self.a * top, self.a * bottom
+        if not bottom.sum():
+            return np.nan, np.nan
+        ratio = top.sum() / bottom.sum()
+        return float(ratio), float(np.sqrt(unsampled @ (top - ratio * bottom) ** 2) / abs(bottom.sum()))
+
+    def selected_targets_over(self, label: Array) -> tuple[float, float]:
+        """Over the selection this is the purity, and over the truth the completeness."""
+        return self.ratio(self.selection * self.truth, label, 1 - self.chance)
+
+    def rms_error(self, label: Array) -> float:
+        return float(np.sqrt(np.average((self.truth - label) ** 2, weights=np.abs(self.a))))
+
+    @property
+    def beyond_naive(self) -> Array:
+        """What the labels find beyond the naive weights, once those are scaled to the same total."""
+        total = self.a @ self.naive
+        return self.truth - self.naive * (self.a @ self.truth) / total if total else self.truth
+
+    @property
+    def selection_scatter(self) -> float:
+        residuals = self.a @ (self.w * (self.truth - self.noisy) ** 2)
+        if not (residuals and self.a @ self.naive):
+            return 1.0
+        return float(self.a @ (self.w * self.beyond_naive**2) / residuals)
 
 
 def _absent(design: CutStratified, first_kind: int, mean_w: float) -> Cells:
@@ -112,53 +154,52 @@ class Census:
         worst = min(range(len(names)), key=lambda k: (tests[k][0], -tests[k][1]))
         return names[worst], min(tests[worst][0] * len(names), 1.0)
 
+    def _nearly_unlabeled(self) -> tuple[float, float]:
+        """The share of the weight that expects almost no labels, if it matters, and how many it does expect."""
+        weight, labels = Cells.joined(self._by_noisy).nearly_unlabeled(_THIN_LABELS, _THIN_RATE)
+        share = float(weight / self._weight.sum())
+        return (share, labels) if share >= _THIN_SHARE else (0.0, 0.0)
+
+    def _lacks_parent_size(self, spectra: _Spectra) -> bool:
+        all_rejected_are_labeled = FEWEST_TO_JUDGE <= np.sum(spectra.selection == 0) == self._unselected
+        return type(self._design) is Stratified and bool(all_rejected_are_labeled)
+
     def summary(self, only_warnings: bool = False) -> LabelSummary:
         """With `only_warnings`, a large p-value is found only roughly, which is ten times quicker."""
-        labels = sum(design.labels for design in self._designs)
-        w, selection, naive, noisy, truth, chance, nearby_w, places = np.hstack(self._labeled)
-        if self._design.kind == POOLED:
-            chance = np.full(len(w), labels / self._objects)
-        a = w / chance
-        # What the labels find beyond the naive weights, once those are scaled to the same total.
-        beyond_naive = truth - naive * (a @ truth) / (a @ naive) if a @ naive else truth
-        residuals = a @ (w * (truth - noisy) ** 2)
-        thin_weight, thin_labels = Cells.joined(self._by_noisy).nearly_unlabeled(_THIN_LABELS, _THIN_RATE)
-        is_thin = thin_weight >= _THIN_SHARE * self._weight.sum()
+        design, spectra = self._design, _Spectra(*np.hstack(self._labeled))
+        labels = sum(each.labels for each in self._designs)
+        if design.kind == POOLED:
+            spectra.chance = np.full(len(spectra.w), labels / self._objects)
+        a, truth = spectra.a, spectra.truth
+        # No rejected object could be labeled, so the missed targets are unknown.
         is_blind = not self._rejected[0] and labels < self._objects
+        nearly_unlabeled, labels_there = self._nearly_unlabeled()
         feature, p_feature = self._worst_feature()
-        predicted, predicted_error = _ratio(a * noisy, a * truth, np.ones(len(a)))
+        predicted, predicted_error = spectra.ratio(spectra.noisy, truth, np.ones(len(a)))
         return LabelSummary(
-            self._design.name,
+            design.name,
             self._objects,
             labels,
-            int(np.sum(np.abs(selection - truth) >= 0.5)),
+            int(np.sum(np.abs(spectra.selection - truth) >= 0.5)),
             float(a.sum() ** 2 / (a @ a)),
-            *_ratio(a * selection * truth, a * selection, 1 - chance),
-            *((np.nan, np.nan) if is_blind else _ratio(a * selection * truth, a * truth, 1 - chance)),
+            *spectra.selected_targets_over(spectra.selection),
+            *((np.nan, np.nan) if is_blind else spectra.selected_targets_over(truth)),
             self._p_value(self._by_place, only_warnings),
             self._p_value(self._by_noisy, only_warnings),
             trusted=float(self._weight[1] / self._weight.sum()),
             trusted_selection=float(self._selection[1] / (self._selection.sum() or 1)),
-            nearly_unlabeled=float(thin_weight / self._weight.sum()) if is_thin else 0.0,
-            labels_there=thin_labels if is_thin else 0.0,
+            nearly_unlabeled=nearly_unlabeled,
+            labels_there=labels_there,
             is_cut=bool(is_blind and not self._rejected.any() and labels >= FEWEST_TO_JUDGE),
             is_calibrated=self._is_fitted,
-            selection_scatter=float(a @ (w * beyond_naive**2) / residuals)
-            if residuals and a @ naive
-            else 1.0,
+            selection_scatter=spectra.selection_scatter,
             feature=feature,
             p_feature=p_feature,
-            chance_depends_on=", ".join(self._design.depends_on)
-            if isinstance(self._design, Fitted)
-            else None,
-            weight_trend=trends.trend(nearby_w, beyond_naive, a, places),
-            given_error=float(np.sqrt(np.average((truth - selection) ** 2, weights=np.abs(a)))),
-            model_error=float(np.sqrt(np.average((truth - noisy) ** 2, weights=np.abs(a)))),
+            chance_depends_on=", ".join(design.depends_on) if isinstance(design, Fitted) else None,
+            weight_trend=trends.trend(spectra.nearby_w, spectra.beyond_naive, a, spectra.places),
+            given_error=spectra.rms_error(spectra.selection),
+            model_error=spectra.rms_error(spectra.noisy),
             predicted=predicted,
             predicted_error=predicted_error,
-            lacks_parent_size=bool(
-                type(self._design) is Stratified
-                and labels < self._objects
-                and FEWEST_TO_JUDGE <= np.sum(selection == 0) == self._unselected
-            ),
+            lacks_parent_size=labels < self._objects and self._lacks_parent_size(spectra),
         )
