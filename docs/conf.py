@@ -6,6 +6,7 @@ project, release, copyright = "treecorr_pp", treecorr_pp.__version__, "the treec
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 exclude_patterns = ["**/.ipynb_checkpoints"]
 html_theme, html_title = "furo", "treecorr_pp"
+html_static_path, html_css_files = ["_static"], ["wide.css"]
 
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
