@@ -43,7 +43,7 @@ print(len(jobs))
 
 
 def python(code, folder, **env):
-    env = os.environ | {"PYTHONPATH": os.pathsep.join([str(TESTS), str(Path(tpp.__file__).parents[1])])} | env
+    env = os.environ | {"PYTHONPATH": str(TESTS)} | env
     done = subprocess.run([sys.executable, "-c", code], cwd=folder, env=env, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     return done.stdout
