@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import treecorr
+from scipy.spatial.distance import cdist
 
 import treecorr_pp as tpp
 
@@ -15,11 +16,12 @@ EDGES = np.geomspace(0.02, 0.4, 5)
 
 
 def distances(a, b):
-    return np.linalg.norm(a[:, None] - b[None], axis=2)
+    return cdist(a, b)
 
 
 def binned(r, weights, edges=EDGES):
-    return np.histogram(r, edges, weights=np.broadcast_to(weights, r.shape))[0]
+    bins = np.digitize(r.ravel(), edges)  # 0 and len(edges) are outside
+    return np.bincount(bins, np.broadcast_to(weights, r.shape).ravel(), len(edges) + 1)[1:-1]
 
 
 def simple_random(labeled):
