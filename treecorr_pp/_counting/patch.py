@@ -13,6 +13,7 @@ from .._core.hashing import MODULUS, checksum, row_hashes
 from .._core.sample import Sample
 from .._core.terms import GROUP, PIECE
 from .._typing import Array
+from .threads import dot
 
 #: The groups of a catalog with no patches. G groups add 1/sqrt(2G) of noise to a standard deviation, and each
 #: is counted against every neighboring patch, so their total falls to two a patch at a hundred patches.
@@ -78,7 +79,7 @@ class Patch:
             piece["v"] = sample.v.sum()
         if sample.truth is not None and sample.factor is None:
             variance = sample.unsampled * sample.v**2
-            piece["q1"], piece["q2"] = variance.sum(), variance @ variance
+            piece["q1"], piece["q2"] = variance.sum(), dot(variance, variance)
         return piece
 
     @cached_property

@@ -11,6 +11,7 @@ from .._core.terms import COMMON, LINK
 from .._typing import Array
 from .job import Job
 from .patch import Patch, Summary
+from .threads import dot
 
 #: The places of two patches in the lists of the first and second side.
 Pair = tuple[int, int]
@@ -69,7 +70,7 @@ def _compare(first: Patch, second: Patch) -> _Found:
     both = one.labeled[i] & two.labeled[j]
     return _Found(
         Overlap.between(one, two, i, j),
-        float((one.unsampled * one.v)[i] @ two.v[j]),
+        dot((one.unsampled * one.v)[i], two.v[j]),
         _links(first, second, i[both], j[both]) if both.any() else np.zeros(0, LINK),
         float(distances(one, two, i[both], j[both]).max(initial=0)),
     )

@@ -14,6 +14,7 @@ from .._typing import Array
 from . import visitor
 from .patch import Summary
 from .sharing import Sharing
+from .threads import dot
 
 
 def residual_totals(first: list[Summary], second: list[Summary], sharing: Sharing, threads: int) -> Array:
@@ -45,13 +46,13 @@ def self_pairs(first: Sample, second: Sample, joint: Joint, normalization: str) 
     if normalization == "treecorr" and not joint.shared:  # Independent estimates multiply without bias.
         return changes
     i, j = same_objects(first, second)
-    changes["uu"] = -float(first.u[i] @ second.u[j])
+    changes["uu"] = -dot(first.u[i], second.u[j])
     if first.truth is not None:
-        changes["vu"] = -float(first.v[i] @ second.u[j])
+        changes["vu"] = -dot(first.v[i], second.u[j])
     if second.truth is not None:
-        changes["uv"] = -float(first.u[i] @ second.v[j])
+        changes["uv"] = -dot(first.u[i], second.v[j])
     if first.truth is not None and second.truth is not None:
-        changes["vv"] = -float((first.v * joint.factor_with_itself(first))[i] @ second.v[j])
+        changes["vv"] = -dot((first.v * joint.factor_with_itself(first))[i], second.v[j])
     if normalization == "distinct":
         return changes
 
@@ -59,9 +60,9 @@ def self_pairs(first: Sample, second: Sample, joint: Joint, normalization: str) 
     weights, noisy = first.w[i] * second.w[j], first.noisy[i]
     if not np.array_equal(noisy, second.noisy[j]):  # For one target Y·Y is Y, and Ỹ is the better guess.
         noisy = noisy * second.noisy[j]
-    changes["self"] = weights @ noisy + changes.pop("uu")  # kept apart, so that uu stays the naive total
+    changes["self"] = dot(weights, noisy) + changes.pop("uu")  # kept apart, so that uu stays the naive total
     if first.truth is not None and second.truth is not None:
         excess = np.zeros(len(first))
         excess[i] = first.truth[i] * second.truth[j] - noisy
-        changes["vu"] += weights @ first.over_chance(excess)[i]
+        changes["vu"] += dot(weights, first.over_chance(excess)[i])
     return changes
