@@ -56,13 +56,14 @@ class Remembering(Neighbors):
 
 class Study:
     def __init__(self, cat, scores, truth, config, randoms):
-        self.truth, self.sample = truth, Sample(cat, scores, config, randoms, None)
+        self.inputs, self.truth = (cat, scores, config), truth
+        self.sample = Sample(cat, scores, config, randoms, None)
         self.sample.neighbors = Remembering(**vars(self.sample.neighbors))
         self.exact = self.campaign("uniform", 0, len(truth)).estimate()
 
     def campaign(self, method, seed, k):
         with patch("treecorr_pp.active._campaign.Sample", lambda *_: self.sample):
-            campaign = Campaign(None, None, None, method, seed)
+            campaign = Campaign(*self.inputs, method, seed)
         self.answer(campaign, k)
         return campaign
 
