@@ -24,6 +24,7 @@ def test_xi_is_the_direct_sum(soft, weighted, normalization, centers):
     assert_allclose(dd.xi, s.xi(distinct=normalization == "distinct"), atol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:The labeled set does not look like")  # 1% of sound draws
 @given(st.integers(0, 10**6), st.integers(2, 40), st.booleans(), st.booleans())
 def test_counts_are_the_direct_sum_whatever_the_labels(seed, m, soft, weighted):
     s = Sample(seed, n=40, m=m, soft=soft, weighted=weighted)
