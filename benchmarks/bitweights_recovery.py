@@ -11,6 +11,7 @@ import warnings
 import numpy as np
 import treecorr
 
+import treecorr_pp as tpp
 from treecorr_pp import bitweights as bw
 
 SURVEYS = {"OS1": 30, "OS2": 30, "OS2sub": 30, "OSmulti": 15}
@@ -35,7 +36,7 @@ def main(strategies):
     xyz = rng.normal(np.repeat(centers, rng.poisson(4, len(centers)), axis=0), 1.5) % PERIOD
     parent = catalog(xyz)
     wanted = counts(parent)
-    warnings.filterwarnings("ignore", "Close pairs are never observed|The parent has pairs")
+    warnings.simplefilter("ignore", tpp.LostPairsWarning)
     print(f"{len(xyz)} targets; mean DD / parent DD over the surveys, with its standard error")
     print(f"{'r_p from':26}" + "".join(f"{r:15.2f}" for r in np.geomspace(0.25, 8, 6)))
     for strategy in strategies:

@@ -12,8 +12,8 @@ from continuous_boxes import Boxes, template
 
 import treecorr_pp as tpp
 from treecorr_pp import continuous
-from treecorr_pp._counting import pairs
 from treecorr_pp._counting.binning import Binning, Points
+from treecorr_pp._counting.direct import pairs
 from treecorr_pp._counting.trees import TreeCounter
 
 SIDE, DENSITY, LO, HI = 750.0, 2e-4, 36, 156
@@ -49,7 +49,7 @@ def main(alpha, count):
             "shot": {"var_method": "shot"},
         }.items():
             with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "With analytic randoms and no catalog")
+                warnings.simplefilter("ignore", tpp.CovarianceWarning)
                 fit = continuous.fit_bao(dd, basis=bao, **options)
                 xi = continuous.estimate(dd, basis=spline, **options)
             errors.setdefault(name, []).append([fit.alpha_error, *xi.sigma(where)])

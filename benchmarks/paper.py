@@ -12,7 +12,6 @@ from matplotlib.figure import Figure
 
 import treecorr_pp as tpp
 from treecorr_pp import baselines
-from treecorr_pp._analyses import analysis
 from treecorr_pp._counting import patch as patches
 
 ONE_BIN = {"min_sep": 0.01, "max_sep": 0.02, "nbins": 1}
@@ -153,7 +152,6 @@ if __name__ == "__main__":
     args = parser.parse_args()
     treecorr.set_max_omp_threads(1)
     patches.NGROUPS = 0  # the groups serve only label_cov, and the counts are faster without them
-    analysis.check_given_rr = lambda *_: None  # it would check the same RR thousands of times
     args.folder.mkdir(exist_ok=True)
     for number in args.figures:
         print(f"Figure {number}")

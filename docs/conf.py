@@ -1,5 +1,8 @@
 """Build the manual with: sphinx-build -W docs OUT"""
 
+import shutil
+from pathlib import Path
+
 import treecorr_pp
 
 project, release, copyright = "treecorr_pp", treecorr_pp.__version__, "the treecorr_pp authors"
@@ -18,3 +21,21 @@ autodoc_typehints = "none"  # The docstrings give the types.
 napoleon_custom_sections = [("Attributes", "params_style")]
 napoleon_use_param = napoleon_use_rtype = False  # Parameters that are described together stay together.
 toc_object_entries_show_parents = "hide"
+
+
+def copy_notebooks(app):
+    """Sphinx reads only this folder, so it gets a copy of the notebooks, with their links made to fit."""
+    docs = Path(__file__).parent
+    shutil.rmtree(docs / "notebooks", ignore_errors=True)
+    (docs / "notebooks").mkdir()
+    for path in (docs.parent / "notebooks").glob("*.ipynb"):
+        (docs / "notebooks" / path.name).write_bytes(path.read_bytes().replace(b"](../docs/", b"](../"))
+
+
+def link_to_the_copies(app, docname, source):
+    source[0] = source[0].replace("](../notebooks/", "](notebooks/")
+
+
+def setup(app):
+    app.connect("builder-inited", copy_notebooks)
+    app.connect("source-read", link_to_the_copies)

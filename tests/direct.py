@@ -4,6 +4,7 @@ import itertools
 from pathlib import Path
 
 import numpy as np
+import pytest
 import treecorr
 from scipy.spatial.distance import cdist
 
@@ -13,10 +14,8 @@ TESTS = Path(__file__).parent
 SAMPLES = TESTS / "samples"
 BINS = {"min_sep": 0.02, "max_sep": 0.4, "nbins": 4, "bin_slop": 0}
 EDGES = np.geomspace(0.02, 0.4, 5)
-
-
-def distances(a, b):
-    return cdist(a, b)
+#: For a test that draws many sound samples, of which the design test faults 1%.
+allows_false_alarms = pytest.mark.filterwarnings("ignore::treecorr_pp.DesignWarning")
 
 
 def binned(r, weights, edges=EDGES):
@@ -44,7 +43,7 @@ def pair_weights(w, noisy, truth, chances=None, other=None):
     return u + scaled, pairs
 
 
-def landy_szalay(xy, rand, w, noisy, truth, chances=None, distinct=False, measure=distances, edges=EDGES):
+def landy_szalay(xy, rand, w, noisy, truth, chances=None, distinct=False, measure=cdist, edges=EDGES):
     each, pairs = pair_weights(w, noisy, truth, chances)
     n = len(rand)
     dd = binned(measure(xy, xy), pairs, edges) / (pairs.sum() + (0 if distinct else w @ each))

@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
 import treecorr
-from direct import BINS, Sample, binned, distances, grid, measured
+from direct import BINS, Sample, binned, grid, measured
 from numpy.testing import assert_allclose
+from scipy.spatial.distance import cdist
 
 from treecorr_pp import baselines
 
@@ -26,7 +27,7 @@ def ls(rand, a, b):
     """Landy-Szalay over distinct pairs of two sets of points."""
 
     def share(x, y):
-        r = distances(x, y)
+        r = cdist(x, y)
         return binned(r, 1.0) / np.count_nonzero(r)
 
     return (share(a, b) - share(a, rand) - share(b, rand)) / share(rand, rand) + 1

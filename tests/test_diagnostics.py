@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from direct import BINS, Sample, counted, grid, measured
+from direct import BINS, Sample, allows_false_alarms, counted, grid, measured
 from numpy.testing import assert_allclose
 from scipy.stats import binom
 
@@ -73,7 +73,7 @@ def test_report_gives_the_naive_estimate_and_a_verdict():
         report(counted(s.catalog()))
 
 
-@pytest.mark.filterwarnings("ignore:The labeled set does not look like")  # 1% of sound draws
+@allows_false_alarms
 @pytest.mark.parametrize("labels", [150, 400])
 def test_the_verdict_allows_for_shot_noise(labels):
     """With label errors that ignore position, on an unclustered sky, corrections scatter as `by_chance` says."""

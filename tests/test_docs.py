@@ -22,7 +22,7 @@ def blocks(page):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.stem)
-@pytest.mark.filterwarnings("ignore:trust_noisy leaves", "ignore:.* rests on the model")  # as those pages say
+@pytest.mark.filterwarnings("error::treecorr_pp.PPWarning")  # even those that other tests ignore
 def test_a_page_runs_without_errors_or_warnings(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     if "--examples data_examples" not in "".join(text for _, text in blocks(page)):

@@ -57,13 +57,18 @@ def test_the_pair_counter_runs_from_a_read_only_install(tmp_path):
     shutil.copytree(
         Path(tpp.__file__).parent, tmp_path / "treecorr_pp", ignore=shutil.ignore_patterns("__pycache__")
     )
-    for blocked in (tmp_path / "treecorr_pp" / "_counting" / "__pycache__", tmp_path / "home"):
+    for blocked in (tmp_path / "treecorr_pp" / "_counting" / "direct" / "__pycache__", tmp_path / "home"):
         blocked.touch()  # A file in the place of each folder stops root too.
-    code = "from treecorr_pp._counting.pairs import *; import treecorr_pp._counting.pairs as p; "
+    code = (
+        "from treecorr_pp._counting.direct.pairs import *; import treecorr_pp._counting.direct.pairs as p; "
+    )
     code += "print(p.__file__, p._cells(0.0, 1.0, 0.5, 4))"
     home = str(tmp_path / "home")
     printed = python(code, tmp_path, HOME=home, XDG_CACHE_HOME=home, NUMBA_CACHE_DIR="")
-    assert printed.split(" ", 1) == [str(tmp_path / "treecorr_pp" / "_counting" / "pairs.py"), "(0, 3)\n"]
+    assert printed.split(" ", 1) == [
+        str(tmp_path / "treecorr_pp" / "_counting" / "direct" / "pairs.py"),
+        "(0, 3)\n",
+    ]
 
 
 @pytest.mark.parametrize(("rank", "tasks", "status"), [("0", "1", 0), ("1", "1", 1), ("0", "2", 1)])

@@ -7,38 +7,56 @@ loads when first used.
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from ._adapters.catalog import PPCatalog
-from ._adapters.correlation import PPNNCorrelation
-from ._adapters.lensing import PPNGCorrelation, PPNKCorrelation
-from ._adapters.tomographic_bins import redshift_bins
+from ._catalog.catalog import PPCatalog
+from ._catalog.redshift_bins import redshift_bins
+from ._correlation.ng import PPNGCorrelation, PPNKCorrelation
+from ._correlation.nn import PPNNCorrelation
 from ._footprint import Footprint
 from ._version import __version__
+from ._warnings import (
+    CovarianceWarning,
+    DesignWarning,
+    FewLabelsWarning,
+    InputWarning,
+    LostPairsWarning,
+    PPWarning,
+    UncorrectedWarning,
+    WeightsWarning,
+)
 
 if TYPE_CHECKING:
     from . import active, baselines, bitweights, continuous, diagnostics, simulate
-    from ._analyses.data_vector import DataVector, data_vector
-    from ._analyses.distribution import RedshiftDistribution, redshift_distribution
-    from ._analyses.options import Options
-    from ._analyses.planning import Plan, plan
-    from ._analyses.projected import wp
-    from ._analyses.result import Result
-    from ._analyses.spectrum import Spectrum
-    from ._analyses.tomography import Tomography, tomography
-    from ._analyses.wtheta import wtheta
+    from ._measure.data_vector import DataVector, data_vector
+    from ._measure.distribution import RedshiftDistribution, redshift_distribution
+    from ._measure.options import Options
+    from ._measure.planning import Plan, plan
+    from ._measure.projected import wp
+    from ._measure.result import Result
+    from ._measure.spectrum import Spectrum
+    from ._measure.tomography import Tomography, tomography
+    from ._measure.wtheta import wtheta
 
 __all__ = [
+    "CovarianceWarning",
     "DataVector",
+    "DesignWarning",
+    "FewLabelsWarning",
     "Footprint",
+    "InputWarning",
+    "LostPairsWarning",
     "Options",
     "PPCatalog",
     "PPNGCorrelation",
     "PPNKCorrelation",
     "PPNNCorrelation",
+    "PPWarning",
     "Plan",
     "RedshiftDistribution",
     "Result",
     "Spectrum",
     "Tomography",
+    "UncorrectedWarning",
+    "WeightsWarning",
     "__version__",
     "active",
     "baselines",
@@ -56,7 +74,7 @@ __all__ = [
 ]
 
 _PACKAGES = {"active", "baselines", "bitweights", "continuous", "diagnostics", "simulate"}
-_IN_ANALYSES = {
+_IN_MEASURE = {
     "DataVector": "data_vector",
     "data_vector": "data_vector",
     "RedshiftDistribution": "distribution",
@@ -76,8 +94,8 @@ _IN_ANALYSES = {
 def __getattr__(name: str) -> object:
     if name in _PACKAGES:
         return import_module(f".{name}", __name__)
-    if name in _IN_ANALYSES:
-        return getattr(import_module(f"._analyses.{_IN_ANALYSES[name]}", __name__), name)
+    if name in _IN_MEASURE:
+        return getattr(import_module(f"._measure.{_IN_MEASURE[name]}", __name__), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

@@ -7,8 +7,10 @@ from typing import cast
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ._pickles import Picklable
 from ._reading.column import as_column
 from ._reading.masks import Mask, frame_letter, mask_in_memory, read_mask
+from ._reading.polygons import Polygons
 from ._reading.units import converted
 from ._typing import Array, PathLike, Seed
 
@@ -18,7 +20,7 @@ _AREA_POINTS = 200_000  # they measure the area of overlapping polygons to about
 _ROUNDING = 1e-5  # how far past 1 a fraction may have been rounded
 
 
-class Footprint:
+class Footprint(Picklable):
     """A survey's coverage of the sky.
 
     Parameters
@@ -41,6 +43,10 @@ class Footprint:
     Only covered pixels are stored. With f the coverage, the area is Σf times the area of a pixel,
     and the density of randoms is proportional to f.
     """
+
+    #: A footprint of release 0.1 has neither: each of its runs of pixels has a length of one.
+    _lengths: Array = np.ones(1, int)
+    _polygons: Polygons | None = None
 
     def __init__(
         self,
@@ -246,16 +252,6 @@ class Footprint:
         lengths = self._lengths[rows] if len(self._lengths) > 1 else self._lengths[0]
         subpixels = self._pixels[rows] * split + rng.integers(split * lengths, size=n)
         return self._to_equatorial @ np.array(hp.pix2vec(_FINEST, subpixels, nest=True))
-
-
-def draw_vectors(footprint: Footprint, n: int, rng: np.random.Generator) -> Array:
-    """Random equatorial unit vectors of shape (3, n), with a density proportional to the coverage."""
-    return footprint._draw(n, rng)
-
-
-def coverage_at(footprint: Footprint, vectors: Array) -> Array:
-    """The covered fraction at equatorial unit vectors of shape (3, n)."""
-    return footprint._coverage(vectors)
 
 
 def to_vectors(ra: Array, dec: Array) -> Array:

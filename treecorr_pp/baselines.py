@@ -1,6 +1,6 @@
 """The estimators that Farahi (2026) compares with PP-LS.
 
-Each takes the arguments of `wtheta`, and returns an `Estimate`: ``r, xi, cov``.
+Each takes a catalog, its randoms and the `Options` of `wtheta`, and returns an `Estimate`: ``r, xi, cov``.
 """
 
 import warnings
@@ -10,17 +10,18 @@ import numpy as np
 import treecorr
 from numpy.typing import ArrayLike
 
-from ._adapters.base_catalog import ExtendedCatalog, design_of, input_rows, sample_of
-from ._adapters.catalog import PPCatalog
-from ._adapters.correlation import PPNNCorrelation
-from ._adapters.derived import as_extended, selection, with_columns
-from ._analyses.analysis import Analysis
-from ._analyses.arranging import Randoms
-from ._analyses.estimate import Estimate
-from ._analyses.options import Options
+from ._catalog.base import ExtendedCatalog, design_of, input_rows, sample_of
+from ._catalog.catalog import PPCatalog
+from ._catalog.derived import as_extended, selection, with_columns
 from ._core.designs import LabelDesign
+from ._correlation.nn import PPNNCorrelation
+from ._measure.analysis import Analysis
+from ._measure.arranging import Randoms
+from ._measure.options import Options
+from ._measure.projected import Estimate
 from ._reading.column import as_numbers
 from ._typing import Array, Config
+from ._warnings import FewLabelsWarning
 
 __all__ = ["Estimate", "decontaminated", "naive", "oracle", "spectroscopic"]
 
@@ -133,10 +134,9 @@ def decontaminated(
     analysis = Analysis(samples, [randoms], config, options)
     selected, others, correct = analysis.cats
     with warnings.catch_warnings():
-        warnings.filterwarnings(
-            "ignore", "The label noise rests on only 0 "
-        )  # `selected` is right by definition.
-        spectra = [
+        # The labels of `selected` are right by definition, so it has no wrong ones to warn of.
+        warnings.filterwarnings("ignore", "The label noise rests on only 0 ", FewLabelsWarning)
+        estimates = [
             analysis.estimate(selected),
             analysis.estimate(selected, others),
             analysis.estimate(others),
@@ -152,4 +152,6 @@ def decontaminated(
 
     if totals[0].tot <= 0:
         raise ValueError("The estimated purity is not positive; label more of the selected objects.")
-    return Estimate(spectra[0].meanr, formula(spectra + totals), analysis.cov(spectra + totals, formula))
+    return Estimate(
+        estimates[0].meanr, formula(estimates + totals), analysis.cov(estimates + totals, formula)
+    )

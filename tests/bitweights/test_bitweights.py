@@ -10,12 +10,13 @@ from direct import SAMPLES, TESTS, counted, measured
 from direct_bits import direct_sums, words_of
 from hypothesis import given
 from hypothesis import strategies as st
+from mpi_launcher import mpiexec
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import eval_legendre
 
 import treecorr_pp as tpp
-from treecorr_pp._analyses.analysis import Analysis
 from treecorr_pp._counting.binning import Binning
+from treecorr_pp._measure.analysis import Analysis
 from treecorr_pp.bitweights import AngularWeights, PIPCatalog, PIPNNCorrelation
 
 BINS = {"min_sep": 0.05, "max_sep": 0.3, "nbins": 3, "bin_slop": 0, "num_threads": 1}
@@ -298,8 +299,6 @@ def test_a_cached_count_is_not_reused_under_another_rule(tmp_path):
 
 
 def test_every_mpi_rank_gets_the_counts_and_the_reports():
-    from test_cli import mpiexec
-
     done = mpiexec(3, str(TESTS / "mpi_bitweights.py"))
     assert done.returncode == 0, done.stderr
 

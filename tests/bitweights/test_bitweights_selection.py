@@ -95,7 +95,7 @@ def test_mean_over_realizations_recovers_the_parent(xy, strategy):
     bits, wanted = np.packbits(runs[:, 60:], axis=1), count(flat(xy)).weight
     cats = [flat(xy[run], PIPCatalog, bits=bits[run]) for run in runs.T[:60]]
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Close pairs" if strategy == "OS1" else "$^")
+        warnings.simplefilter("ignore" if strategy == "OS1" else "error", tpp.LostPairsWarning)
         counts = [count(cat) for cat in cats]
         products = [count(cat, weighting="iip") for cat in cats[:5]]
     found = np.array([dd.weight for dd in counts]) / wanted
@@ -255,7 +255,7 @@ def test_tables_of_angular_weights(tmp_path, text, expected):
         assert_allclose([table.theta, table.dd, table.dr], expected)
 
 
-@pytest.mark.filterwarnings("ignore:The labeled set does not look like")  # nor is it
+@pytest.mark.filterwarnings("ignore::treecorr_pp.DesignWarning")  # nor is it
 def test_label_bits_remove_the_bias_of_simple_random_scaling():
     mock = tpp.simulate.flat(parents=40, children=25, flip=0.25, rng=0)
     runs = assign_fibers(treecorr.Catalog(**mock.positions), RADIUS, 300, strategy="OS2", rng=0)

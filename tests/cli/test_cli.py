@@ -1,5 +1,4 @@
 import os
-import shutil
 import signal
 import subprocess
 import sys
@@ -12,11 +11,12 @@ import treecorr
 import yaml
 from astropy.table import Table
 from direct import BINS, TESTS, Sample, measured
+from mpi_launcher import mpiexec
 from numpy.testing import assert_allclose
 
 import treecorr_pp as tpp
-from treecorr_pp._adapters.counted import terms_of
 from treecorr_pp._cli.main import main
+from treecorr_pp._correlation.base import terms_of
 
 EXAMPLES = TESTS.parent / "data_examples"
 
@@ -204,14 +204,6 @@ main(["run", "run.yaml"])
     assert_allclose(written().xi, s.xi(), atol=1e-6)
 
 
-def mpiexec(ranks, *arguments):
-    launcher = shutil.which(
-        "mpiexec", path=os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
-    )
-    command = [launcher, "-n", str(ranks), sys.executable, *arguments]
-    return subprocess.run(command, capture_output=True, text=True, timeout=200)
-
-
 def test_mpi_run_writes_once_and_fails_without_hanging(s):
     assert main(["run", "run.yaml"]) == 0
     serial = written()
@@ -266,7 +258,7 @@ def test_learning_fitted_chances_weights_and_a_parent_size(s):
     features = ["feature_cols=[zp, side]", "label_prob=fit", "noisy_w_eval=1+side"]
     assert main(["run", "run.yaml", *features, "learn=true", "folds=3", "floor=0.2"]) == 0
     result, side = written(), 1.0 * (s.xy[:, 0] > 0.5)
-    centers = terms_of(result.dd).sides[0].pieces["center"][:, :2]
+    centers = terms_of(result.dd).sides[0].patches["center"][:, :2]
     cat = s.catalog(features=np.c_[s.z**1.2, side], label_prob="fit", noisy_w=1 + side, patch_centers=centers)
     wanted = tpp.wtheta(cat.learned(folds=3, floor=0.2), s.randoms(), BINS)
     assert_allclose([result.xi, result.naive], [wanted.xi, wanted.naive], atol=1e-6)

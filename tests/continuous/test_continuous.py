@@ -8,12 +8,14 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import treecorr
+from direct import allows_false_alarms
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.spatial.distance import cdist
 
 import treecorr_pp as tpp
 from treecorr_pp import bitweights, continuous
-from treecorr_pp._adapters.derived import with_columns
+from treecorr_pp._catalog.derived import with_columns
 from treecorr_pp.continuous import Spline, TopHat, estimate, fine_bins, smooth
 
 LO, HI = 0.02, 0.4
@@ -38,9 +40,7 @@ def single_pairs(s, labels=True):
         (1 - np.eye(n)) / n**2,
     )
     ends = (s.xy, s.xy), (s.xy, s.rand), (s.rand, s.rand)
-    return {
-        k: (direct.distances(*e).ravel(), w.ravel()) for k, e, w in zip(("dd", "dr", "rr"), ends, weights)
-    }
+    return {k: (cdist(*e).ravel(), w.ravel()) for k, e, w in zip(("dd", "dr", "rr"), ends, weights)}
 
 
 def solved(basis, pairs, above, below="rr"):
@@ -117,7 +117,7 @@ def test_the_cross_form_matches_single_pairs():
     for a, b in itertools.product("dr", repeat=2):
         made[a + b] = direct.counted(sides[a][0], sides[b][1], config=FINE)
         w = np.outer(weights[a][0], weights[b][1]).ravel()
-        pairs[a + b] = direct.distances(points[a][0], points[b][1]).ravel(), w / w.sum()
+        pairs[a + b] = cdist(points[a][0], points[b][1]).ravel(), w / w.sum()
     exact = solved(SPLINE, pairs, {"dd": 1, "dr": -1, "rd": -1, "rr": 1})
     assert_near(estimate(**made, basis=SPLINE).amplitudes, exact)
 
@@ -198,7 +198,7 @@ def test_the_sphere_is_in_angles_and_top_hats_are_its_bins(metric):
     pairs, basis = {}, Spline(*ends, 6)
     for name, cat in (("dd", data), ("rr", rand)):
         xyz = np.column_stack([cat.x, cat.y, cat.z])
-        angles = np.degrees(2 * np.arcsin(direct.distances(xyz, xyz).ravel() / 2))
+        angles = np.degrees(2 * np.arcsin(cdist(xyz, xyz).ravel() / 2))
         pairs[name] = angles, np.full(len(angles), 1 / len(angles))
     xi = estimate(made["dd"], rr=made["rr"], basis=basis)
     assert_near(xi.amplitudes, solved(basis, pairs, {"dd": 1, "rr": -1}))
@@ -221,7 +221,7 @@ def test_mixing_the_basis_changes_nothing(patched, seed):
 
 def test_the_jackknife_is_the_scatter_of_recounts(patched):
     s, rows = SAMPLE, []
-    where = [direct.distances(points, direct.grid(3)).argmin(axis=1) for points in (s.xy, s.rand)]
+    where = [cdist(points, direct.grid(3)).argmin(axis=1) for points in (s.xy, s.rand)]
     for k in range(9):
         rand = treecorr.Catalog(**dict(zip("xy", s.rand[where[1] != k].T)))
         rows.append(estimate(**counts_of(s.catalog(w=s.w * (where[0] != k)), rand), basis=SPLINE).amplitudes)
@@ -235,7 +235,7 @@ def test_the_jackknife_is_the_scatter_of_recounts(patched):
 
 
 @pytest.mark.parametrize("name", ["landy-szalay", "davis-peebles"])
-@pytest.mark.filterwarnings("ignore:The labeled set does not look like")  # 1% of sound draws
+@allows_false_alarms
 def test_label_noise_matches_the_scatter_over_label_sets(name):
     mock, config = tpp.simulate.flat(parents=30, labeled=0.15, flip=0.25, rng=1), fine_bins(0.01, 0.1, 60)
     rand, basis, r = direct.Sample(nrand=2000).randoms(), Spline(0.01, 0.1, 4), [0.02, 0.05, 0.08]
@@ -455,7 +455,7 @@ def test_a_property_basis_with_bit_weights():
     cat = bitweights.PIPCatalog(x=s.xy[:, 0], y=s.xy[:, 1], bits=runs, nrealizations=31, noffset=1)
     pairs = np.outer(factor, factor) * 31 / (1 + 1.0 * runs @ runs.T)
     signed = direct.counted(with_columns(cat, factor=factor), cls=cls)
-    assert_near(signed.weight, direct.binned(direct.distances(s.xy, s.xy), pairs) / 2)
+    assert_near(signed.weight, direct.binned(cdist(s.xy, s.xy), pairs) / 2)
     side = continuous.Property(
         cat, s.randoms(), values=np.ones(300), rand_values=np.ones(500), basis=lambda a: np.c_[-2 * a]
     )

@@ -97,7 +97,7 @@ def test_strata_match_the_direct_sum():
 
 
 @pytest.mark.parametrize("design", ["strata", "label_prob"])
-@pytest.mark.filterwarnings("ignore:trust_noisy leaves")  # see test_alarms.py
+@pytest.mark.filterwarnings("ignore::treecorr_pp.UncorrectedWarning")  # see test_warnings.py
 def test_spectra_for_one_class_need_trust(design):
     s = Sample(5, m=300)
     given = {"truth": np.where(s.noisy == 1, s.truth_all, np.nan), design: s.noisy}
@@ -114,7 +114,7 @@ def test_spectra_for_one_class_with_no_design_warn():
         s.catalog(truth=np.where(s.noisy == 1, s.truth, np.nan))
 
 
-@pytest.mark.filterwarnings("ignore:trust_noisy leaves")  # see test_alarms.py
+@pytest.mark.filterwarnings("ignore::treecorr_pp.UncorrectedWarning")  # see test_warnings.py
 def test_a_lone_label_names_its_stratum_and_is_not_used_when_trusted():
     s = Sample(6)
     strata = np.where(np.isnan(s.truth) & (s.xy[:, 0] < 0.2), "deep", "wide")
@@ -146,7 +146,7 @@ def test_bad_designs(options, message):
         Sample().catalog(**options)
 
 
-@pytest.mark.filterwarnings("ignore:The labeled set does not look like")  # nor is it
+@pytest.mark.filterwarnings("ignore::treecorr_pp.DesignWarning")  # nor is it
 def test_bit_words_of_any_width_and_order_agree():
     s = Sample(7)
     bits = s.rng.random((300, 64)) < 0.5

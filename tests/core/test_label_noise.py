@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
-from direct import BINS, Sample, counted, distances, grid, landy_szalay, measured
+from direct import BINS, Sample, allows_false_alarms, counted, grid, landy_szalay, measured
 from numpy.testing import assert_allclose
+from scipy.spatial.distance import cdist
 
 import treecorr_pp as tpp
 
@@ -30,7 +31,7 @@ def draw(s, design, rng):
 @pytest.mark.parametrize(
     ("design", "centers"), [("simple", None), ("simple", grid(3)), ("strata", None), ("label_prob", grid(2))]
 )
-@pytest.mark.filterwarnings("ignore:The labeled set does not look like")  # 1% of sound draws
+@allows_false_alarms
 def test_label_cov_is_the_scatter_over_draws(design, centers):
     s, rng = Sample(1, n=400, weighted=True, nrand=200), np.random.default_rng(2)
     s.xy[s.truth_all == 1] **= 1.5  # clusters the targets
@@ -82,7 +83,7 @@ def test_a_catalog_crossed_with_itself_has_the_noise_of_its_auto():
     assert_allclose(cross.label_cov(), measured(cat, rand).label_cov(), rtol=1e-4)
 
 
-@pytest.mark.filterwarnings("ignore:The labeled set does not look like")  # 1% of sound draws
+@allows_false_alarms
 def test_zcosmos_scatter(shared):
     """The scatter over 500 draws is published with the data; 20% is the promise."""
     folder, rng = shared / "zcosmos", np.random.default_rng(6)
@@ -110,7 +111,7 @@ def test_zcosmos_scatter(shared):
 
 
 def pairs_in_bin(xy):
-    r = distances(xy, xy)
+    r = cdist(xy, xy)
     return 1.0 * ((r >= 0.02) & (r < 0.06))
 
 
@@ -120,7 +121,7 @@ def xi_of_many(near, around, first, second, extra=0):
     return dd - around @ first / first.sum(axis=0) - around @ second / second.sum(axis=0)
 
 
-@pytest.mark.filterwarnings("ignore:The labeled set does not look like")  # 1% of sound draws
+@allows_false_alarms
 def test_label_cov_with_two_labels_a_stratum():
     s, draws, config = (
         Sample(4, n=1000, soft=True),
@@ -135,7 +136,7 @@ def test_label_cov_with_two_labels_a_stratum():
         labeled[rows[s.rng.random((len(rows), 2000)).argsort(axis=0)[:2]], np.arange(2000)] = True
     v = (s.truth_all - s.noisy)[:, None] * labeled * size / 2
     extra = ((1 - 2 / size) * v * ((near * (tile[:, None] == tile)) @ v)).sum(axis=0)
-    r = distances(s.xy, s.rand)
+    r = cdist(s.xy, s.rand)
     around = ((r >= 0.02) & (r < 0.06)).mean(axis=1)
     scatter = (
         xi_of_many(near, around, s.noisy[:, None] + v, s.noisy[:, None] + v, extra).std()
@@ -150,14 +151,14 @@ def test_label_cov_with_two_labels_a_stratum():
     assert abs(np.mean(variances) - scatter**2) < 3 * np.std(variances) / np.sqrt(draws) + 0.1 * scatter**2
 
 
-@pytest.mark.filterwarnings("ignore:The labeled set does not look like")  # 1% of sound draws
+@allows_false_alarms
 def test_pairs_of_residuals_move_all_spectra_together():
     s, draws = Sample(5, n=1000), 20
     config = {"min_sep": 0.02, "max_sep": 0.06, "nbins": 1, "bin_slop": 0, "patch_centers": grid(2)}
     z = s.rng.normal(0.5, 0.1, 1000)
     z_phot, labeled = z + s.rng.normal(0, 0.07, 1000), s.rng.random((1000, 3000)).argsort(axis=0) < 80
     u, v = 1.0 * (z_phot < 0.5)[:, None], (1.0 * (z < 0.5) - (z_phot < 0.5))[:, None] * labeled * 1000 / 80
-    r, estimates = distances(s.xy, s.rand), [u + v, 1 - u - v]
+    r, estimates = cdist(s.xy, s.rand), [u + v, 1 - u - v]
     near, around = pairs_in_bin(s.xy), ((r >= 0.02) & (r < 0.06)).mean(axis=1)
     true = np.corrcoef(
         [xi_of_many(near, around, estimates[i], estimates[j]) for i, j in ((0, 0), (0, 1), (1, 1))]

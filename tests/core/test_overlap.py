@@ -5,8 +5,9 @@ import itertools
 import numpy as np
 import pytest
 import treecorr
-from direct import BINS, Sample, binned, counted, distances, grid
+from direct import BINS, Sample, allows_false_alarms, binned, counted, grid
 from numpy.testing import assert_allclose
+from scipy.spatial.distance import cdist
 
 import treecorr_pp as tpp
 
@@ -64,7 +65,7 @@ def oracle(s, rows, targets, normalization="treecorr"):
     first, second = (s.w * truth * np.isin(np.arange(N), each) for each, (_, truth) in zip(rows, targets))
     pairs = np.outer(first, second)
     total = pairs.sum() - (normalization == "distinct") * pairs.trace()
-    return [*binned(distances(s.xy, s.xy), pairs, np.geomspace(0.1, 1, 5)), total]
+    return [*binned(cdist(s.xy, s.xy), pairs, np.geomspace(0.1, 1, 5)), total]
 
 
 def mean_count(s, design, rows, config=WIDE, ids=False, **options):
@@ -159,7 +160,7 @@ def test_ids_that_only_number_each_catalog_mean_nothing():
     assert_allclose([*numbered.weight, numbered.tot], [*plain.weight, plain.tot], rtol=1e-12)
 
 
-@pytest.mark.filterwarnings("ignore:The labeled set does not look like")  # 1% of sound draws
+@allows_false_alarms
 def test_label_cov_of_a_subsample_cross_is_the_scatter():
     s, draws = Sample(2, n=500, m=150, nrand=600), 100
     rand, rows = s.randoms(), np.flatnonzero(np.arange(500) % 5)

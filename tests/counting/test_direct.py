@@ -3,10 +3,11 @@ import pickle
 import numpy as np
 import pytest
 import treecorr
-from direct import BINS, Sample, binned, counted, distances, grid, measured
+from direct import BINS, Sample, binned, counted, grid, measured
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.spatial.distance import cdist
 
 import treecorr_pp as tpp
 
@@ -67,7 +68,7 @@ def test_it_is_the_direct_sum_for_clumps_of_any_size(seed, n, unit, reach):
     xy = rng.random((5, 2))[rng.integers(5, size=n)] + rng.normal(size=(n, 2)) * rng.choice(
         [0, 1e-3, 0.1], (n, 1)
     )
-    w, edges, r = rng.uniform(0.1, 3, n) * unit, np.geomspace(1e-3, 1, 6) * reach, distances(xy, xy)
+    w, edges, r = rng.uniform(0.1, 3, n) * unit, np.geomspace(1e-3, 1, 6) * reach, cdist(xy, xy)
     config = {"min_sep": edges[0] * unit, "max_sep": edges[-1] * unit, "nbins": 5}
     found = counted(treecorr.Catalog(x=xy[:, 0] * unit, y=xy[:, 1] * unit, w=w), config=config | DIRECT)
     weight = np.array([np.outer(w, w)[(low <= r) & (r < high)].sum() for low, high in zip(edges, edges[1:])])
@@ -81,7 +82,7 @@ def test_it_is_the_direct_sum_for_clumps_of_any_size(seed, n, unit, reach):
 def test_pairs_exactly_on_an_edge_go_above_it():
     """Single precision cannot tell, so these all take the exact test."""
     x, y = np.mgrid[:45, :45].reshape(2, -1) + 1000.0
-    r = distances(*[np.c_[x, y]] * 2)
+    r = cdist(*[np.c_[x, y]] * 2)
     config = {"min_sep": 0, "max_sep": 30, "nbins": 6, "bin_type": "Linear"} | DIRECT
     for corr_only in (False, True):
         found = counted(treecorr.Catalog(x=x, y=y), config=config, corr_only=corr_only)
@@ -89,7 +90,7 @@ def test_pairs_exactly_on_an_edge_go_above_it():
 
 
 @pytest.mark.parametrize("design", ["simple", "strata", "label_bits", "calibrated"])
-@pytest.mark.filterwarnings("ignore:The labeled set does not look like")  # nor were the bits its own
+@pytest.mark.filterwarnings("ignore::treecorr_pp.DesignWarning")  # nor were the bits its own
 def test_every_term_and_error_is_that_of_the_trees(design):
     s = Sample(2, n=900, m=300, soft=design == "calibrated", weighted=True)
     options = {
@@ -116,7 +117,7 @@ def test_the_engine_is_kept_and_serves_the_local_method(tmp_path):
         == "direct"
     )
     local = counted(s.randoms(patch_centers=grid(2)), config=BINS | DIRECT, patch_method="local")
-    assert_array_equal(local.weight, binned(distances(s.rand, s.rand), 1))
+    assert_array_equal(local.weight, binned(cdist(s.rand, s.rand), 1))
 
 
 @pytest.mark.parametrize(

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from treecorr_pp._core.bits import Bits
-from treecorr_pp._counting import pairs
 from treecorr_pp._counting.binning import Binning, Points, chord
+from treecorr_pp._counting.direct import pairs
 
 LOG, LINEAR, BOX = np.geomspace(0.01, 0.3, 6), np.linspace(0, 0.5, 6), (1.0, 1.0, 1.0)
 TABLE = chord(np.array([0.01, 0.05, 0.05, 0.2])) ** 2, np.array([3.0, 2, 0.5, 1.5])

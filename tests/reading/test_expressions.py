@@ -36,7 +36,7 @@ CUTS = [
 ]
 
 
-@pytest.mark.filterwarnings("ignore:The labeled set", "ignore:All .* labeled objects")
+@pytest.mark.filterwarnings("ignore::treecorr_pp.DesignWarning")
 @pytest.mark.parametrize("form", ["memory", "fits", "csv", "parquet"])
 @pytest.mark.parametrize("cut", CUTS)
 def test_expressions_give_what_numpy_gives(cut, form, tmp_path):

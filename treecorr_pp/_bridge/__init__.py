@@ -6,9 +6,14 @@ from .correlations import (
     CORRELATION_KEYS,
     PARTNERS,
     SUMS,
-    CorrelationBase,
+    Corr2Hooks,
+    NNCorrelation,
+    NNHooks,
+    components_of,
     empty_result,
+    field_variance,
     hidden_of,
+    kind_of,
     minimal_config,
     partners_of,
     plain_copy,
@@ -16,7 +21,7 @@ from .correlations import (
     sep_unit,
     set_hidden,
     set_partners,
+    treecorr_class,
     visited,
 )
 from .engine import Engine
-from .fields import FieldBase, components_of, field_variance, kind_of

@@ -7,7 +7,12 @@ from typing import Any
 
 import numpy as np
 import treecorr
+from numpy.lib.recfunctions import unstructured_to_structured
 from treecorr.config import make_minimal_config
+from treecorr.ggcorrelation import GGCorrelation
+from treecorr.ngcorrelation import NGCorrelation
+from treecorr.nkcorrelation import NKCorrelation
+from treecorr.nncorrelation import NNCorrelation
 
 from .._typing import Array, Config
 
@@ -15,9 +20,10 @@ CORRELATION_KEYS = frozenset(treecorr.Corr2._valid_params)
 #: The attributes that hold a correlation's sums, in the order of `Terms`.
 SUMS = ("weight", "npairs", "meanr", "meanlogr")
 PARTNERS = ("rr", "dr", "rd")
+_CLASSES = (NNCorrelation, NGCorrelation, NKCorrelation, GGCorrelation)
 #: All that TreeCorr keeps in a correlation, from the start or after a count.
 ATTRIBUTES = frozenset(
-    vars(treecorr.NNCorrelation(min_sep=1, max_sep=2, nbins=1, logger=logging.getLogger()))
+    name for cls in _CLASSES for name in vars(cls(min_sep=1, max_sep=2, nbins=1, logger=logging.getLogger()))
 )
 ATTRIBUTES |= {"_coords", "_metric", "_meanww", "_ok", "_nonzero", "_zero_array", "xi", "varxi"}
 
@@ -32,13 +38,28 @@ def sep_unit(corr: treecorr.Corr2) -> float:
     return corr._sep_units
 
 
-def partners_of(corr: treecorr.NNCorrelation) -> dict[str, treecorr.NNCorrelation]:
-    """The counts last given to ``calculateXi``."""
-    return {name: count for name in PARTNERS if (count := getattr(corr, "_" + name)) is not None}
+def kind_of(corr: treecorr.Corr2 | type[treecorr.Corr2]) -> str:
+    """The two letters of a correlation, such as "NG"."""
+    return corr._letters
 
 
-def set_partners(corr: treecorr.NNCorrelation, partners: Mapping[str, treecorr.NNCorrelation]) -> None:
-    for name in PARTNERS:
+def components_of(corr: treecorr.Corr2) -> list[Array]:
+    """The arrays that hold a field's sums, and later its means: tangential and cross shear, say. NN has none."""
+    return [values for values in corr._xi if values.size]
+
+
+def field_variance(corr: treecorr.Corr2, cats: list[treecorr.Catalog], low_mem: bool) -> float:
+    """The variance of the second side's field over these catalogs, for the shape noise."""
+    return corr._calculateVar2(cats, low_mem=low_mem)
+
+
+def partners_of(corr: treecorr.Corr2) -> dict[str, treecorr.NNCorrelation]:
+    """The RR, DR and RD that were last given to the ``calculateXi`` of a pair count."""
+    return {name: count for name in PARTNERS if (count := getattr(corr, "_" + name, None)) is not None}
+
+
+def set_partners(corr: treecorr.Corr2, partners: Mapping[str, treecorr.NNCorrelation]) -> None:
+    for name in PARTNERS if isinstance(corr, NNCorrelation) else ():
         setattr(corr, "_" + name, partners.get(name))
 
 
@@ -62,9 +83,9 @@ def hidden_of(corr: treecorr.Corr2) -> Hidden:
 
 def set_hidden(corr: treecorr.Corr2, **changes: Array | float | None) -> None:
     """Change some of the fields of `Hidden`."""
-    for each in fields(Hidden):
-        if each.name in changes:
-            setattr(corr, "_" + each.name, changes[each.name])
+    for field in fields(Hidden):
+        if field.name in changes:
+            setattr(corr, "_" + field.name, changes[field.name])
 
 
 def rng_of(corr: treecorr.Corr2) -> np.random.Generator | None:
@@ -77,12 +98,16 @@ def visited(corr: treecorr.NNCorrelation) -> Array:
     return corr._ok
 
 
-def plain_copy(corr: treecorr.NNCorrelation) -> treecorr.NNCorrelation:
-    """A ``treecorr.NNCorrelation`` with the settings and sums of `corr`, and no patches or estimate."""
-    plain = treecorr.NNCorrelation.__new__(treecorr.NNCorrelation)
-    state = {
-        key: value for key, value in vars(corr).items() if key not in ("_terms", "_results", "xi", "varxi")
-    }
+def treecorr_class(corr: treecorr.Corr2) -> type[treecorr.Corr2]:
+    """The class of TreeCorr's that one of ours stands for."""
+    return next(cls for cls in _CLASSES if isinstance(corr, cls))
+
+
+def plain_copy(corr: treecorr.Corr2) -> treecorr.Corr2:
+    """A correlation of TreeCorr's own class with the settings and sums of `corr`, and no patches or estimate."""
+    cls = treecorr_class(corr)
+    plain, names = object.__new__(cls), ATTRIBUTES - {"xi", "varxi"} if cls is NNCorrelation else ATTRIBUTES
+    state = {name: value for name, value in vars(corr).items() if name in names}
     vars(plain).update(state, results={}, _rr_weight=None, _processed_cats1=[], _processed_cats2=[])
     set_partners(plain, {})
     return plain.copy()
@@ -93,8 +118,8 @@ def empty_result(corr: treecorr.NNCorrelation, tot: float) -> treecorr.NNCorrela
     return corr._zero_copy(tot)
 
 
-class Resampled(treecorr.Corr2):
-    """Turns the private steps of TreeCorr's covariance code into hooks of our own.
+class Corr2Hooks(treecorr.Corr2):
+    """Turns the private steps of TreeCorr's covariance code into hooks of our own, and names others that we call.
 
     TreeCorr describes a resample by a list of patch pairs. Ours is a ``Resample``, which it passes on unread.
     """
@@ -145,9 +170,8 @@ class Resampled(treecorr.Corr2):
         return self._resample("bootstrap", cross_patch_weight, index)
 
     def _keep_ok(self, pairs: Sized) -> Sized:
-        if isinstance(
-            pairs, Iterable
-        ):  # TreeCorr's own, as when this holds the randoms of one of its classes
+        # A list is TreeCorr's own, as when this count is the RR of one of its classes.
+        if isinstance(pairs, Iterable):
             return super()._keep_ok(pairs)
         return pairs if self._holds_pairs(pairs) else []
 
@@ -171,9 +195,20 @@ class Resampled(treecorr.Corr2):
     def _sums_to_means(self) -> None:
         self._finalize()
 
+    def _main_table(self) -> tuple[dict[str, Array], dict[str, Any]]:
+        """The columns and header that TreeCorr would write."""
+        return dict(zip(self._write_col_names, self._write_data)), self._write_params
 
-class CorrelationBase(Resampled, treecorr.NNCorrelation):
-    """The hooks of a pair count."""
+    def _take_table(self, columns: Mapping[str, Array], header: Config) -> None:
+        """Take the columns and header that TreeCorr wrote."""
+        table = unstructured_to_structured(np.column_stack(list(columns.values())), names=list(columns))
+        self._read_from_data(table, header)
+        set_partners(self, {})  # The header says only that the file has them.
+        self.__dict__.update(vars(self.copy()))  # The C++ counter needs arrays of their own, not columns.
+
+
+class NNHooks(Corr2Hooks, NNCorrelation):
+    """The further hooks of a pair count."""
 
     def _visited(self) -> Array:
         """Which pairs of patches the count covers."""
@@ -193,15 +228,13 @@ class CorrelationBase(Resampled, treecorr.NNCorrelation):
 
     def _main_table(
         self,
-        rr: treecorr.NNCorrelation | None,
-        dr: treecorr.NNCorrelation | None,
-        rd: treecorr.NNCorrelation | None,
+        rr: treecorr.NNCorrelation | None = None,
+        dr: treecorr.NNCorrelation | None = None,
+        rd: treecorr.NNCorrelation | None = None,
     ) -> tuple[dict[str, Array], dict[str, Any]]:
-        """The columns and header that TreeCorr would write."""
         self._write_rr, self._write_dr, self._write_rd = rr, dr, rd
         try:
-            data = self._write_data
-            return dict(zip(self._write_col_names, data)), self._write_params
+            return super()._main_table()
         finally:
             self._write_rr = self._write_dr = self._write_rd = None
 

@@ -7,7 +7,7 @@ import numpy as np
 import treecorr
 
 from .._typing import Array, Config
-from .fields import components_of
+from .correlations import components_of
 
 
 class Engine:

@@ -11,10 +11,10 @@ import treecorr
 import yaml
 
 from .. import _bridge
-from .._adapters.arguments import suggestion
-from .._adapters.base_catalog import ExtendedCatalog
-from .._adapters.catalog import PPCatalog
-from .._adapters.tomographic_bins import by_bin
+from .._catalog.arguments import suggestion
+from .._catalog.base import ExtendedCatalog
+from .._catalog.catalog import PPCatalog
+from .._catalog.redshift_bins import by_bin
 from .._footprint import Footprint
 from .._reading.files import decode
 from .._reading.inputs import is_set

@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from .. import baselines, simulate
-from .._analyses import plots
-from .._analyses.wtheta import wtheta
 from .._footprint import Footprint
-from .._io.atomic import atomic
+from .._measure import plots
+from .._measure.wtheta import wtheta
+from .._storage.atomic import atomic
 from .._typing import Array
 from .config import EXAMPLE
 from .measurement import check_outputs

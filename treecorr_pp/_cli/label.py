@@ -8,14 +8,13 @@ from pathlib import Path
 import numpy as np
 from treecorr.config import parse_unit
 
-from .._adapters.base_catalog import input_rows
-from .._adapters.catalog import PPCatalog
-from .._analyses.plots import axes
-from .._io.sections import output_type
+from .._catalog.base import input_rows
+from .._catalog.catalog import PPCatalog
+from .._measure.plots import axes
 from .._reading.inputs import Inputs, options_for
 from .._reading.opening import Source
+from .._storage.sections import output_type
 from ..active import Campaign, Estimate, _todo
-from ..active._campaign import answers_of, can_plot, record_answers
 from . import config as configs
 from .config import Settings
 from .measurement import check_outputs
@@ -155,12 +154,12 @@ def _ask(campaign: Campaign, objects: _todo.Objects, args: argparse.Namespace) -
         word, _, rest = input(question).strip().partition(" ")
         word = word.lower()
         if rows and word in _todo.ANSWERS and not rest:
-            record_answers(campaign, {rows[0]: _todo.ANSWERS[word]})
+            campaign._answer({rows[0]: _todo.ANSWERS[word]})
             again, asked = again[1:], [*asked, rows[0]]
         elif word == "b" and asked:
             again.insert(0, asked.pop())
         elif word == "c" and rest:
-            found = [i for i in np.flatnonzero(objects.ids == rest.strip()) if i in answers_of(campaign)]
+            found = [i for i in np.flatnonzero(objects.ids == rest.strip()) if i in campaign._saved.answers]
             if len(found) == 1:
                 again.insert(0, int(found[0]))
             else:
@@ -175,9 +174,9 @@ def _ask(campaign: Campaign, objects: _todo.Objects, args: argparse.Namespace) -
 
 def _read_answers(campaign: Campaign, objects: _todo.Objects, path: str) -> None:
     answers, blank = _todo.read(path, objects)
-    before = answers_of(campaign)
+    before = campaign._saved.answers
     changed = [objects.name(row) for row, label in answers.items() if before.get(row, label) != label]
-    record_answers(campaign, answers)
+    campaign._answer(answers)
     print(f"Read {len(answers):,} answers from {path}; {blank:,} rows were blank.")
     if changed:
         listed = changed if len(changed) <= 20 else [*changed[:20], "..."]
@@ -210,7 +209,7 @@ def run(args: argparse.Namespace) -> None:
     if "nn_file_name" in config and np.isfinite(estimate.pairs).any():
         estimate.write(config["nn_file_name"])
         print(f"Wrote {config['nn_file_name']}")
-    if "plot_file_name" in config and can_plot(campaign, estimate):
+    if "plot_file_name" in config and estimate.nlabels > campaign._method.least_for_variance:
         with axes(None, config["plot_file_name"]) as ax, warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)
             campaign.plot(ax)

@@ -1,7 +1,6 @@
 """From a config to the arguments of a measurement, and checks of its output files."""
 
 import os
-import warnings
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import cast
@@ -9,17 +8,18 @@ from typing import cast
 import treecorr
 from treecorr.config import parse_bool
 
-from .._adapters.catalog import PPCatalog
-from .._adapters.choosing import HIDDEN, KEYWORDS
-from .._adapters.derived import with_patches
-from .._adapters.tomographic_bins import redshift_bins
-from .._analyses.analysis import Analysis
-from .._analyses.arranging import Randoms
-from .._analyses.options import DEFAULTS, Options
 from .._bridge import CATALOG_KEYS, given_centers
+from .._catalog.catalog import PPCatalog
+from .._catalog.derived import with_patches
+from .._catalog.design_choice import HIDDEN, KEYWORDS
+from .._catalog.redshift_bins import redshift_bins
 from .._footprint import Footprint
-from .._io.atomic import check_writable
+from .._measure.analysis import Analysis
+from .._measure.arranging import Randoms
+from .._measure.options import DEFAULTS, Options
+from .._storage.atomic import check_writable
 from .._typing import Communicator
+from .._warnings import InputWarning, warn
 from . import config as configs
 from .config import Settings
 
@@ -44,7 +44,7 @@ def arguments(config: Settings, comm: Communicator | None) -> tuple[list[Randoms
         and isinstance(randoms[0], Footprint)
         and not config.keys() & {"rr_file_name", "rand_file_name2"}
     ):
-        warnings.warn(f"{unused[0]} has no effect, since the randoms are drawn from mask_file.", stacklevel=2)
+        warn(InputWarning(f"{unused[0]} has no effect, since the randoms are drawn from mask_file."))
     if "rr_file_name" in config and "rr_nrandoms" in config:
         raise ValueError("Give rr_file_name or rr_nrandoms, not both.")
     options: Settings = {"comm": comm, "rng": config.get("seed")}

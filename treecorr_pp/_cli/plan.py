@@ -2,8 +2,8 @@
 
 import argparse
 
-from .._analyses.planning import plan
 from .._counting.parallel import on_root
+from .._measure.planning import plan
 from . import config as configs
 from . import measurement
 from .run import FOR_ONE_SPECTRUM, KEYS, MISPLACED

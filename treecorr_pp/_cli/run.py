@@ -6,18 +6,18 @@ from contextlib import suppress
 from pathlib import Path
 from textwrap import indent
 
-from .._adapters.catalog import PPCatalog
-from .._adapters.correlation import PPNNCorrelation
-from .._analyses.data_vector import DataVector, data_vector
-from .._analyses.exporting import check_angular
-from .._analyses.result import Result
-from .._analyses.sacc_export import check_name, import_sacc
-from .._analyses.tomography import Tomography, tomography
-from .._analyses.twopoint_export import check_twopoint_name
-from .._analyses.wtheta import wtheta
 from .._bridge import CORRELATION_KEYS
+from .._catalog.catalog import PPCatalog
+from .._correlation.nn import PPNNCorrelation
 from .._counting.parallel import on_root
-from .._io.sections import output_type, write_table
+from .._export.sacc import check_name, import_sacc
+from .._export.tracers import check_angular
+from .._export.twopoint import check_twopoint_name
+from .._measure.data_vector import DataVector, data_vector
+from .._measure.result import Result
+from .._measure.tomography import Tomography, tomography
+from .._measure.wtheta import wtheta
+from .._storage.sections import output_type, write_table
 from .._typing import Communicator
 from ..bitweights import PIPCatalog, PIPNNCorrelation
 from ..bitweights._catalog import KEYWORDS as PIP_KEYWORDS

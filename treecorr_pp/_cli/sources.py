@@ -1,10 +1,10 @@
 """The source bins that a config names, and their redshift distributions."""
 
-from .._adapters.catalog import PPCatalog
-from .._adapters.tomographic_bins import by_bin
-from .._analyses.exporting import Curve, Tracer
-from .._analyses.twopoint_export import check_curves
 from .._bridge import CATALOG_KEYS
+from .._catalog.catalog import PPCatalog
+from .._catalog.redshift_bins import by_bin
+from .._export.tracers import Curve, Tracer
+from .._export.twopoint import check_curves
 from .._reading.opening import Source, open_table
 from . import config as configs
 from .config import Settings

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from .._pickles import Picklable
 from .._typing import Array
 
 
@@ -65,7 +66,7 @@ def pack(values: Array, name: str) -> tuple[Array, int]:
 
 
 @dataclass(frozen=True, eq=False)
-class Runs:
+class Runs(Picklable):
     """What the bits of a whole catalog say of its runs. It adds up over chunks of rows."""
 
     nbits: int

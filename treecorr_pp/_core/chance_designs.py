@@ -7,7 +7,7 @@ import numpy as np
 
 from .._typing import Array
 from .bits import Bits, Runs
-from .designs import TRUST, Columns, Design, LabelDesign
+from .designs import TRUST, Columns, Design, LabelDesign, adds_up, objects_and_labels
 from .overlap import Joint, Overlap
 from .sample import Sample
 
@@ -18,21 +18,12 @@ class KnownChances(LabelDesign):
 
     parent_size: int | None = None
     #: The objects with a noisy label of 0, and the labels among them.
-    rejected: int = 0
-    rejected_labels: int = 0
+    rejected: int = adds_up()
+    rejected_labels: int = adds_up()
 
     def counted(self, sample: Sample, columns: Columns) -> Self:
-        rejected = (columns.get("given", columns["noisy"]) == 0) & (sample.w != 0)
-        labeled = rejected & ~np.isnan(columns["truth"])
-        return replace(
-            super().counted(sample, columns), rejected=int(rejected.sum()), rejected_labels=int(labeled.sum())
-        )
-
-    def __add__(self, other: Self) -> Self:
-        labels = self.rejected_labels + other.rejected_labels
-        return replace(
-            super().__add__(other), rejected=self.rejected + other.rejected, rejected_labels=labels
-        )
+        rejected, labels = objects_and_labels(columns.get("given", columns["noisy"]) == 0, sample, columns)
+        return replace(super().counted(sample, columns), rejected=rejected, rejected_labels=labels)
 
     @property
     def is_cut(self) -> bool:
@@ -60,18 +51,13 @@ class Independent(KnownChances):
     argument = "label_prob"
 
     #: The objects whose chance is 0, and those whose chance is 1.
-    never: int = 0
-    certain: int = 0
+    never: int = adds_up()
+    certain: int = adds_up()
 
     def counted(self, sample: Sample, columns: Columns) -> Self:
         chance = columns["label_prob"][sample.w != 0]
         design = super().counted(sample, columns)
         return replace(design, never=int((chance == 0).sum()), certain=int((chance == 1).sum()))
-
-    def __add__(self, other: Self) -> Self:
-        return replace(
-            super().__add__(other), never=self.never + other.never, certain=self.certain + other.certain
-        )
 
     @property
     def may_miss_labels(self) -> bool:
@@ -108,27 +94,19 @@ class FiberBits(KnownChances):
     name = "fiber bits"
     argument = "label_bits"
 
-    runs: Runs
+    runs: Runs = adds_up(kw_only=True)
     #: The objects that no run labels, and those of them that have a label all the same.
-    never: int = 0
-    impossible: int = 0
+    never: int = adds_up()
+    impossible: int = adds_up()
 
     def counted(self, sample: Sample, columns: Columns) -> Self:
         used = sample.w != 0
         words, labeled = columns["label_bits"][used], ~np.isnan(columns["truth"][used])
-        never = ~words.any(axis=1)
-        return replace(
-            super().counted(sample, columns),
-            runs=self.runs.counted(words, labeled),
-            never=int(never.sum()),
-            impossible=int(never[labeled].sum()),
+        never, impossible = objects_and_labels(
+            np.asarray(~columns["label_bits"].any(axis=1)), sample, columns
         )
-
-    def __add__(self, other: Self) -> Self:
-        never, impossible = self.never + other.never, self.impossible + other.impossible
-        return replace(
-            super().__add__(other), runs=self.runs + other.runs, never=never, impossible=impossible
-        )
+        runs = self.runs.counted(words, labeled)
+        return replace(super().counted(sample, columns), runs=runs, never=never, impossible=impossible)
 
     def check(self) -> None:
         super().check()

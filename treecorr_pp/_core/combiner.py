@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._pickles import Picklable
 from .._typing import Array
 from .designs import FIXED, POOLED
 from .hashing import checksum
@@ -108,13 +109,13 @@ def scaled_labels(terms: Terms) -> tuple[tuple[Side, Side], Influences]:
         on_side = groups["side"] == k
         group_sums[on_side, 0] *= a
         if sides[k].kind == POOLED:
-            pieces, variance = sides[k].pieces.copy(), a * (a - 1)  # that of one residual, once scaled
-            pieces["v"] *= a
-            pieces["q1"] *= variance
-            pieces["q2"] *= variance**2
-            sides[k], pair_variance = Side(FIXED, pieces), pair_variance * variance
+            patches, variance = sides[k].patches.copy(), a * (a - 1)  # that of one residual, once scaled
+            patches["v"] *= a
+            patches["sum_var"] *= variance
+            patches["sum_var_sq"] *= variance**2
+            sides[k], pair_variance = Side(FIXED, patches), pair_variance * variance
             groups["unsampled"][on_side] = 1 - 1 / a
-            groups["stratum"][on_side] = checksum(distinct(pieces, "id")["id"])
+            groups["stratum"][on_side] = checksum(distinct(patches, "id")["id"])
     influences = replace(terms.influences, groups=groups, sums=group_sums, pair_variance=pair_variance)
     return (sides[0], sides[1]), influences
 
@@ -124,7 +125,7 @@ def scaled(terms: Terms) -> Terms:
     factors, (sides, influences) = scales(terms), scaled_labels(terms)
     common = terms.common.copy()
     if sides[0].kind != terms.sides[0].kind:
-        common["q"] *= factors["vu"] * (factors["vu"] - 1)
+        common["sum_cov"] *= factors["vu"] * (factors["vu"] - 1)
     return replace(
         terms,
         sides=sides,
@@ -136,7 +137,7 @@ def scaled(terms: Terms) -> Terms:
 
 
 @dataclass(frozen=True)
-class Estimator:
+class Estimator(Picklable):
     """ξ as a ratio of two sums of counts, which must all be scaled to one total.
 
     The counts are named "dd", "dr", "rd" and "rr". Given both, DR and RD each stand for half of the cross term.

@@ -7,15 +7,16 @@ rows add up with ``+``), and then checked. Those with a set number of labels are
 """
 
 import math
-import warnings
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
-from typing import ClassVar, Self
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from .._pickles import Picklable
 from .._typing import Array
+from .._warnings import DesignWarning, warn
 from .hashing import MODULUS, checksum
 from .overlap import UNLIKELY, Joint, Overlap
 from .sample import Sample
@@ -30,8 +31,19 @@ PLAIN, POOLED, FIXED, WEIGHTED = "plain", "pooled", "fixed", "weighted"
 TRUST = "or pass trust_noisy=True to take the noisy label as true there"
 
 
+def adds_up(**options: Any) -> Any:
+    """A field of a design that is summed when two chunks of rows are joined. By default it starts at 0."""
+    return field(metadata={"adds_up": True}, **(options or {"default": 0}))
+
+
+def objects_and_labels(rows: Array, sample: Sample, columns: Columns) -> tuple[int, int]:
+    """How many of some `rows` have weight, and how many of those are labeled."""
+    rows = rows & (sample.w != 0)
+    return int(rows.sum()), int((rows & ~np.isnan(columns["truth"])).sum())
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Design:
+class Design(Picklable):
     """A catalog without labels, and the base of the designs."""
 
     kind: ClassVar[str] = PLAIN
@@ -39,7 +51,7 @@ class Design:
     is_checked_when_counted: ClassVar[bool] = False
 
     #: The objects that have weight.
-    objects: int = 0
+    objects: int = adds_up()
     #: A checksum of their positions and of which are labeled.
     identity: int = 0
     feature_names: tuple[str, ...] = ()
@@ -54,8 +66,8 @@ class Design:
         return self
 
     def __add__(self, other: Self) -> Self:
-        identity = (self.identity + other.identity) % MODULUS
-        return replace(self, objects=self.objects + other.objects, identity=identity)
+        sums = {f.name: getattr(self, f.name) + getattr(other, f.name) for f in fields(self) if f.metadata}
+        return replace(self, identity=(self.identity + other.identity) % MODULUS, **sums)
 
     def check(self) -> None:
         """Refuse a catalog that cannot give an unbiased estimate."""
@@ -88,7 +100,7 @@ class LabelDesign(Design):
     #: Whether the number of labels, in the whole or in each stratum, was set beforehand.
     has_fixed_size: ClassVar[bool] = False
 
-    labels: int = 0
+    labels: int = adds_up()
     #: Whether the noisy label is taken as true where the design gives no labels.
     trust_noisy: bool = False
     #: Whether the column "z_spec" holds the redshifts of the labeled objects.
@@ -98,9 +110,6 @@ class LabelDesign(Design):
         sample = replace(sample, truth=columns["truth"])
         objects, labels = int(np.count_nonzero(sample.w)), int(sample.labeled.sum())
         return replace(self, objects=objects, labels=labels, identity=checksum(sample.hashes))
-
-    def __add__(self, other: Self) -> Self:
-        return replace(super().__add__(other), labels=self.labels + other.labels)
 
     @property
     def absent(self) -> Array:
@@ -175,8 +184,8 @@ class SimpleRandom(LabelDesign):
     has_fixed_size = True
 
     #: The objects with a noisy label of 0.5 or more, and the labels among them.
-    selected: int = 0
-    selected_labels: int = 0
+    selected: int = adds_up()
+    selected_labels: int = adds_up()
 
     @staticmethod
     def scales(n: float, m: float) -> tuple[float, float]:
@@ -184,16 +193,8 @@ class SimpleRandom(LabelDesign):
         return a, n * (n - 1) / (m * (m - 1)) if m >= 2 else a * a
 
     def counted(self, sample: Sample, columns: Columns) -> Self:
-        selected = (columns["noisy"] >= 0.5) & (sample.w != 0)
-        labeled = selected & ~np.isnan(columns["truth"])
-        design = super().counted(sample, columns)
-        return replace(design, selected=int(selected.sum()), selected_labels=int(labeled.sum()))
-
-    def __add__(self, other: Self) -> Self:
-        labels = self.selected_labels + other.selected_labels
-        return replace(
-            super().__add__(other), selected=self.selected + other.selected, selected_labels=labels
-        )
+        selected, labels = objects_and_labels(columns["noisy"] >= 0.5, sample, columns)
+        return replace(super().counted(sample, columns), selected=selected, selected_labels=labels)
 
     def check(self) -> None:
         super().check()
@@ -205,11 +206,11 @@ class SimpleRandom(LabelDesign):
             math.lgamma(pool + 1) - math.lgamma(pool - m + 1) - math.lgamma(n + 1) + math.lgamma(n - m + 1)
         )
         if log_chance < math.log(UNLIKELY):
-            warnings.warn(
+            message = (
                 f"All {m} labeled objects have noisy {side} 0.5, so they are not a simple random sample and the "
-                "result will be biased. Pass strata=(noisy >= 0.5), with trust_noisy=True for the unlabeled class.",
-                stacklevel=2,
+                "result will be biased. Pass strata=(noisy >= 0.5), with trust_noisy=True for the unlabeled class."
             )
+            warn(DesignWarning(message))
 
     def joint_if_shared(self, other: Self, overlap: Overlap) -> Joint | None:
         """The combiner takes a and b from the objects of both catalogs together."""
@@ -243,8 +244,8 @@ class Stratified(LabelDesign):
 
     #: By the number of a stratum: the user's name for it, its objects and its labels.
     names: Mapping[float, str] = field(default_factory=dict)
-    objects_in: Counter[float] = field(default_factory=Counter)
-    labels_in: Counter[float] = field(default_factory=Counter)
+    objects_in: Counter[float] = adds_up(default_factory=Counter)
+    labels_in: Counter[float] = adds_up(default_factory=Counter)
 
     def counted(self, sample: Sample, columns: Columns) -> Self:
         def tally(rows: Array) -> Counter[float]:
@@ -256,12 +257,7 @@ class Stratified(LabelDesign):
         return replace(design, objects_in=tally(used), labels_in=tally(used & ~np.isnan(columns["truth"])))
 
     def __add__(self, other: Self) -> Self:
-        return replace(
-            super().__add__(other),
-            names={**self.names, **other.names},
-            objects_in=self.objects_in + other.objects_in,
-            labels_in=self.labels_in + other.labels_in,
-        )
+        return replace(super().__add__(other), names={**self.names, **other.names})
 
     @property
     def keys(self) -> list[float]:

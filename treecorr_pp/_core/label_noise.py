@@ -14,9 +14,10 @@ from functools import cached_property
 
 import numpy as np
 
+from .._pickles import Picklable
 from .._typing import Array
 from . import combiner
-from .terms import IN_STRATA, WEIGHT, Relation, Side, Terms, distinct
+from .terms import GROUP, IN_STRATA, LINK, WEIGHT, Relation, Side, Terms, distinct
 
 #: How many observed pairs of residuals the prediction of their variance is worth.
 _PRIOR_PAIRS = 5
@@ -120,7 +121,7 @@ def _products(rows: Array, left: Array, right: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class LabelNoise:
+class LabelNoise(Picklable):
     """How some estimates depend on the groups of labeled objects."""
 
     groups: Array
@@ -130,6 +131,11 @@ class LabelNoise:
     #: For each estimate, the variance from pairs of residuals that the groups hold, and its best estimate.
     excess: Array
     pairs: Array
+
+    @classmethod
+    def none(cls, size: int) -> "LabelNoise":
+        """The noise in estimates that rest on no labels."""
+        return cls(np.zeros(0, GROUP), np.zeros(0, LINK), np.zeros((0, size)), np.zeros(size), np.zeros(size))
 
     @cached_property
     def _rows(self) -> tuple[Array, Array, Array]:
@@ -161,11 +167,11 @@ class LabelNoise:
             _products(*(each @ projection.T for each in (rows, left, right))) - excess, pairs
         )
 
-    def cov_of_spectra(self, correlation: Array) -> Array:
-        """The same for spectra laid end to end, whose pairs of residuals in one bin have this `correlation`."""
+    def cov_of_correlations(self, correlation: Array) -> Array:
+        """The same for functions laid end to end, whose pairs of residuals in one bin have this `correlation`."""
         same_bin = np.eye(len(self.pairs) // len(correlation))
         pairs = np.kron(correlation, same_bin) * np.sqrt(np.outer(self.pairs, self.pairs))
-        # Between two spectra the groups hold as much of that as they do within each, on average.
+        # Between two functions the groups hold as much of that as they do within each, on average.
         held = np.divide(self.excess, self.pairs, out=np.zeros(len(pairs)), where=self.pairs > 0)
         return self._positive(_products(*self._rows) - pairs * np.add.outer(held, held) / 2, pairs)
 
@@ -193,13 +199,15 @@ def _steadied(terms: Terms, sides: Sequence[Side], observed: Array, noisy_pairs:
     residuals cluster as the `noisy_pairs` do. With q the variance of one residual, the prediction is
     noisy_pairs × (Σq)² / (Σu)², and counts as `_PRIOR_PAIRS` pairs of the typical variance (Σq²/Σq)².
     """
-    u, q1, q2 = (np.prod([side.pieces[name].sum() for side in sides]) for name in ("u", "q1", "q2"))
-    if not (u > 0 and q1 > 0 and terms.labeled):
+    u, sum_var, sum_var_sq = (
+        np.prod([side.patches[name].sum() for side in sides]) for name in ("u", "sum_var", "sum_var_sq")
+    )
+    if not (u > 0 and sum_var > 0 and terms.labeled):
         return observed
     # A cross meets two objects that are in both catalogs twice. An auto-correlation has half of the total u.
-    meetings = 1 + terms.residual_correlation**2 if terms.totals["uu"].sum() > 0.75 * u else 1
-    predicted = meetings * noisy_pairs * q1 / u
-    prior = _PRIOR_PAIRS * meetings**2 * q2 / q1
+    pair_multiplicity = 1 + terms.residual_correlation**2 if terms.totals["uu"].sum() > 0.75 * u else 1
+    predicted = pair_multiplicity * noisy_pairs * sum_var / u
+    prior = _PRIOR_PAIRS * pair_multiplicity**2 * sum_var_sq / sum_var
     return predicted * (observed + prior) / (predicted + prior)
 
 
@@ -267,15 +275,15 @@ def joined(parts: Sequence[LabelNoise]) -> LabelNoise:
     )
 
 
-def cov_of_spectra(
+def cov_of_correlations(
     pair_counts: Mapping[tuple[int, int], LabelNoise],
     others: Sequence[LabelNoise],
     relations: Mapping[tuple[int, int], Relation],
 ) -> Array:
-    """The joint covariance of the spectra of some pairs of catalogs, and then of `others` that have labels on one side.
+    """The joint covariance of some `pair_counts`, and then of `others` that have labels on one side only.
 
-    With ρ the correlation of two catalogs' label errors, the noise from pairs of residuals in spectra (a, b) and (c, d)
-    covaries as ρ_ac ρ_bd + ρ_ad ρ_bc.
+    With ρ the correlation of two catalogs' label errors, the noise from pairs of residuals in the counts
+    (a, b) and (c, d) covaries as ρ_ac ρ_bd + ρ_ad ρ_bc.
     """
     from scipy.linalg import block_diag
 
@@ -288,7 +296,7 @@ def cov_of_spectra(
     correlation = block_diag(cov / np.sqrt(np.outer(cov.diagonal(), cov.diagonal())), np.eye(len(others)))
     noise = joined([*pair_counts.values(), *others])
     links = distinct(np.concatenate([noise.links, *(relation.links for relation in relations.values())]))
-    return replace(noise, links=links).cov_of_spectra(correlation)
+    return replace(noise, links=links).cov_of_correlations(correlation)
 
 
 def of_xi(counts: Mapping[str, Terms], rr: Array) -> LabelNoise:

@@ -12,6 +12,7 @@ import numpy as np
 from .._typing import Array
 from .hashing import row_hashes
 from .sample import Sample
+from .threads import dot
 
 #: Labels that chance would give this seldom are taken not to be chance.
 UNLIKELY = 1e-6
@@ -113,7 +114,7 @@ class Overlap:
             objects=len(i),
             labeled_in_both=int((labeled & other_labeled).sum()),
             labeled_in_one=int((labeled != other_labeled).sum()),
-            expected_in_both=max(float(chance @ other_chance), labeled.sum() * other_labeled.mean()),
+            expected_in_both=max(dot(chance, other_chance), labeled.sum() * other_labeled.mean()),
             chances_differ=int((~np.isclose(chance, other_chance, rtol=1e-5, atol=0)).sum()),
             bits_differ=bits_differ,
             strata=strata[0],

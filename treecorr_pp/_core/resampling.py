@@ -4,11 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._pickles import Picklable
 from .._typing import Array
 
 
 @dataclass(frozen=True)
-class Resample:
+class Resample(Picklable):
     """One resampled survey.
 
     A pair within patch i has weight ``own[i]``, and a pair across patches i and j has weight
@@ -55,7 +56,7 @@ class PatchMatrix:
 
 
 #: The cross-patch weights that give the truest errors, and all that each method allows.
-BEST_WEIGHTS = {"jackknife": "match", "bootstrap": "geom", "sample": "mean"}
+_BEST_WEIGHTS = {"jackknife": "match", "bootstrap": "geom", "sample": "mean"}
 _CROSS_PATCH_WEIGHTS = {
     "jackknife": ("simple", "mean", "match"),
     "sample": ("simple", "mean"),
@@ -67,6 +68,20 @@ _CROSS_PATCH_WEIGHTS = {
 def check_scheme(method: str, cross_patch_weight: str) -> None:
     if method != "shot" and cross_patch_weight not in _CROSS_PATCH_WEIGHTS[method]:
         raise ValueError(f"cross_patch_weight = {cross_patch_weight} is invalid for {method}")
+
+
+def chosen_scheme(method: str | None, cross_patch_weight: str | None, has_patches: bool) -> tuple[str, str]:
+    """The `var_method` and `cross_patch_weight` that were asked for, or else the best that the patches allow."""
+    method = method or ("jackknife" if has_patches else "shot")
+    if method != "shot" and method not in _CROSS_PATCH_WEIGHTS:
+        raise ValueError(
+            f"var_method must be one of shot, {', '.join(_CROSS_PATCH_WEIGHTS)}, not {method!r}."
+        )
+    if method != "shot" and not has_patches:
+        raise ValueError(f"var_method={method!r} needs patches; give the catalogs npatch or patch_centers.")
+    cross_patch_weight = cross_patch_weight or _BEST_WEIGHTS.get(method, "simple")
+    check_scheme(method, cross_patch_weight)
+    return method, cross_patch_weight
 
 
 def overstates(method: str, cross_patch_weight: str, visited: Array) -> bool:

@@ -10,6 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
+from .._pickles import Picklable
 from .._typing import Array
 from .designs import FIXED, PLAIN, POOLED, WEIGHTED, Design, SimpleRandom
 from .hashing import checksum
@@ -25,18 +26,19 @@ def _table(*names: str) -> list[tuple[str, str]]:
     return [(name, "f8") for name in names]
 
 
-#: A row for each catalog or patch that was counted.
-PIECE = np.dtype(
+#: A row for each catalog or patch that was counted: its numbers of objects and labels, and its sums of w, u and v.
+#: "sum_var" is the sum of its residuals' variances, and "sum_var_sq" the sum of their squares.
+PATCH_SUMMARY = np.dtype(
     [
-        *_table("id", "parent", "content", "patch", "n", "m", "w", "u", "v", "q1", "q2"),
+        *_table("id", "parent", "content", "patch", "n", "m", "w", "u", "v", "sum_var", "sum_var_sq"),
         ("extent", "f8", 4),
         ("center", "f8", 3),
     ]
 )
 #: A row for each random group of labeled objects.
 GROUP = np.dtype(_table("cell", "index", "stratum", "side", "size", "unsampled"))
-#: A row for each two pieces, one from each side, that have objects and their spectra in common.
-COMMON = np.dtype(_table("id1", "id2", "patch", "n", "m", "q"))
+#: A row for each two patches, one from each side, that have objects and their spectra in common.
+COMMON = np.dtype(_table("id1", "id2", "patch", "n", "m", "sum_cov"))
 #: A row for each two groups that are not the same, but have labeled objects in common.
 LINK = np.dtype(_table("cell1", "index1", "stratum1", "cell2", "index2", "stratum2", "size"))
 
@@ -52,7 +54,8 @@ class Side:
     """The catalogs on one side of the pairs."""
 
     kind: str
-    pieces: Array
+    #: Rows of `PATCH_SUMMARY`.
+    patches: Array
 
     @property
     def labeled(self) -> bool:
@@ -66,24 +69,24 @@ class Side:
     @property
     def wrong_labels(self) -> float:
         """How many labels of equal influence the label noise rests on, by Kish's formula."""
-        variance, squares = self.pieces["q1"].sum(), self.pieces["q2"].sum()
+        variance, squares = self.patches["sum_var"].sum(), self.patches["sum_var_sq"].sum()
         return variance**2 / squares if squares else 0.0
 
     @property
     def correction(self) -> int | None:
         """A checksum of positions, weights and labels, whatever the patches; None if uncorrected."""
-        return None if self.kind == PLAIN else checksum(self.pieces["content"])
+        return None if self.kind == PLAIN else checksum(self.patches["content"])
 
     def correlation_with(self, other: "Side", common: Array) -> float:
         """How the label errors of two sides go together on the objects that both have: from −1 to 1."""
-        variances = self.pieces["q1"].sum() * other.pieces["q1"].sum()
+        variances = self.patches["sum_var"].sum() * other.patches["sum_var"].sum()
         if self.correction == other.correction or not variances:
             return float(self.correction == other.correction)
-        return float(np.clip(common["q"].sum() / np.sqrt(variances), -1, 1))
+        return float(np.clip(common["sum_cov"].sum() / np.sqrt(variances), -1, 1))
 
 
 @dataclass(frozen=True, eq=False)
-class Relation:
+class Relation(Picklable):
     """What the joint label noise needs to know of two catalogs: `Side.correlation_with`, and their rows of `LINK`."""
 
     correlation: float
@@ -140,7 +143,7 @@ class Terms:
         cls, visited: Array, totals: Array, sums: Mapping[tuple[int, int], Array], nbins: int
     ) -> "Terms":
         """An ordinary count that was made elsewhere, from the (4, bins) sums of its patch pairs."""
-        side = Side(PLAIN, np.zeros(0, PIECE))
+        side = Side(PLAIN, np.zeros(0, PATCH_SUMMARY))
         return cls(
             normalization="treecorr",
             sides=(side, side),
@@ -170,7 +173,7 @@ class Terms:
         """The plain count of the selection that the user gave."""
         if self.given is not None or not self.labeled:
             return self.given or self
-        first, second = (Side(PLAIN, side.pieces) for side in self.sides)
+        first, second = (Side(PLAIN, side.patches) for side in self.sides)
         return replace(
             self,
             sides=(first, second),
@@ -184,7 +187,7 @@ class Terms:
     @property
     def mean_pair_weight(self) -> float:
         first, second = (
-            side.pieces["u" if side.kind == WEIGHTED else "w"].sum() / side.pieces["n"].sum()
+            side.patches["u" if side.kind == WEIGHTED else "w"].sum() / side.patches["n"].sum()
             for side in self.sides
         )
         return first * second
@@ -197,7 +200,7 @@ class Terms:
     def shared(self) -> bool:
         """Whether one draw labeled both sides."""
         first, second = self.sides
-        same_catalog = np.isin(first.pieces["parent"], second.pieces["parent"]).any()
+        same_catalog = np.isin(first.patches["parent"], second.patches["parent"]).any()
         return first.kind == second.kind and bool(same_catalog or len(self.common))
 
     @cached_property
@@ -210,16 +213,16 @@ class Terms:
         def parts(table: Array) -> Array:
             return np.column_stack([table["patch"], table["n"], table["m"]])
 
-        first, second = (side.pieces for side in self.sides)
+        first, second = (side.patches for side in self.sides)
         if not self.shared:
             return parts(distinct(first, "id")), parts(distinct(second, "id"))
-        pieces, is_one_piece = (
+        patches, is_one_patch = (
             distinct(np.concatenate([first, second]), "id"),
             self.common["id1"] == self.common["id2"],
         )
-        # A piece on both sides is listed once. If it was compared with itself, what it has in common is known.
-        compared = pieces[np.isin(pieces["id"], self.common["id1"][is_one_piece])]
-        both = np.vstack([parts(pieces), parts(compared), parts(self.common) * [1, -1, -1]])
+        # A patch on both sides is listed once. If it was compared with itself, what it has in common is known.
+        compared = patches[np.isin(patches["id"], self.common["id1"][is_one_patch])]
+        both = np.vstack([parts(patches), parts(compared), parts(self.common) * [1, -1, -1]])
         return both, both
 
     @cached_property
@@ -262,7 +265,7 @@ class Terms:
             table["patch"] = 0
             return table
 
-        first, second = (Side(side.kind, in_one_patch(side.pieces)) for side in self.sides)
+        first, second = (Side(side.kind, in_one_patch(side.patches)) for side in self.sides)
         return replace(
             self._moved_to(np.zeros_like(self.pairs)),
             sides=(first, second),
@@ -293,8 +296,8 @@ class Terms:
         sides = []
         for mine, theirs in zip(self.sides, other.sides):
             check_one_kind({mine.kind, theirs.kind})
-            pieces = distinct(np.concatenate([mine.pieces, theirs.pieces]), "id", "content", "patch")
-            sides.append(Side(mine.kind, pieces))
+            patches = distinct(np.concatenate([mine.patches, theirs.patches]), "id", "content", "patch")
+            sides.append(Side(mine.kind, patches))
         stacked = replace(
             self,
             sides=(sides[0], sides[1]),
@@ -323,7 +326,7 @@ def check_one_kind(kinds: set[str]) -> None:
 
 
 def check_same_patches(first: Array, second: Array, what: str) -> None:
-    """Refuse two tables of pieces whose patches of equal number are different places."""
+    """Refuse two tables of patches whose patches of equal number are different places."""
     _, i, j = np.intersect1d(first["patch"], second["patch"], return_indices=True)
     if len(i) < 2:
         return

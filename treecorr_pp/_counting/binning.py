@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from .._bridge import Engine
 from .._core.bits import Bits
+from .._pickles import Picklable
 from .._typing import Array
 
 _SEPARATIONS = {"Euclidean": "distance", "Periodic": "distance", "Arc": "angle"}
@@ -22,7 +23,7 @@ class Points(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Binning:
+class Binning(Picklable):
     """How a pair's separation is measured and binned."""
 
     #: Bin edges in the units of the positions; radians for angles.

@@ -78,10 +78,10 @@ class Job:
         """
         if not self.low_mem:
             return sorted(pairs)
-        pieces = [np.array([summary.piece for summary in self.summaries[side]]) for side in (0, -1)]
-        ranks = [np.argsort(_along_the_sky(each["extent"][:, :3])) for each in pieces]
-        staying = int(pieces[1]["n"].mean() < pieces[0]["n"].mean())
-        block = max(self._spare // pieces[staying]["n"].mean(), 1)
+        rows = [np.array([summary.row for summary in self.summaries[side]]) for side in (0, -1)]
+        ranks = [np.argsort(_along_the_sky(each["extent"][:, :3])) for each in rows]
+        staying = int(rows[1]["n"].mean() < rows[0]["n"].mean())
+        block = max(self._spare // rows[staying]["n"].mean(), 1)
 
         def turn(pair: tuple[int, int]) -> tuple[float, ...]:
             both = ranks[staying][pair[staying]], ranks[1 - staying][pair[1 - staying]]

@@ -49,20 +49,20 @@ def count(counter: Counter, job: Job, normalization: str, progress: Config | Non
     first, second = (_side(job.sides[k], job.summaries[k]) for k in (0, -1))
     is_plain = first.kind == second.kind == PLAIN
     if not is_plain and shape[0] == shape[1]:
-        check_same_patches(first.pieces, second.pieces, "The two catalogs")
+        check_same_patches(first.patches, second.patches, "The two catalogs")
     if job.is_auto and not is_plain and not engine.symmetric:
         raise ValueError(
             "In an auto-correlation the sign of rpar is arbitrary, so min_rpar must equal -max_rpar. "
             "For signed rpar use process(cat, cat), and process(rand, rand) for RR."
         )
-    sharing = find_sharing(job, first.pieces, second.pieces)
+    sharing = find_sharing(job, first.patches, second.patches)
     overlapping = set() if is_plain and normalization == "treecorr" else sharing.overlapping
     if overlapping:
         engine.skip_zero_separation()
     if first.labeled and len(sharing.common):
         _check_shared_labels(sharing, shape, engine.min_sep)
     pairs = job.ordered(
-        [*{*counter.neighbors(first.pieces["extent"], second.pieces["extent"], job.is_auto), *overlapping}]
+        [*{*counter.neighbors(first.patches["extent"], second.patches["extent"], job.is_auto), *overlapping}]
     )
     check_cell_limit(len(pairs), engine.nbins)
 
@@ -91,7 +91,7 @@ def count(counter: Counter, job: Job, normalization: str, progress: Config | Non
 
     names = [x + y for x in ("uv" if first.labeled else "u") for y in ("uv" if second.labeled else "u")]
     patch_pairs, counts = _counts_by_patch(names, first, second, shares, engine.nbins)
-    totals = {name: np.outer(first.pieces[name[0]], second.pieces[name[1]]) for name in names}
+    totals = {name: np.outer(first.patches[name[0]], second.patches[name[1]]) for name in names}
     if "vv" in totals:
         totals["vv"] = residual_totals(job.summaries[0], job.summaries[-1], sharing, engine.threads)
     if PLAIN not in (first.kind, second.kind):
@@ -122,25 +122,27 @@ def count(counter: Counter, job: Job, normalization: str, progress: Config | Non
 def relate(job: Job) -> Relation:
     """How the labels of a job's two catalogs go together, without counting any pairs."""
     first, second = (_side(job.sides[k], job.summaries[k]) for k in (0, -1))
-    sharing = find_sharing(job, first.pieces, second.pieces)
+    sharing = find_sharing(job, first.patches, second.patches)
     return Relation(first.correlation_with(second, sharing.common), sharing.links)
 
 
 def _with_mirrored_pairs(terms: Terms) -> Terms:
     """A cross meets two objects that are in both catalogs twice, as (i, j) and (j, i), and those vary together."""
-    meetings = 1 + terms.residual_correlation**2
-    influences = replace(terms.influences, pair_variance=meetings * terms.influences.pair_variance)
-    notes = {name: meetings * note if name in IN_STRATA else note for name, note in terms.notes.items()}
+    pair_multiplicity = 1 + terms.residual_correlation**2
+    influences = replace(terms.influences, pair_variance=pair_multiplicity * terms.influences.pair_variance)
+    notes = {
+        name: pair_multiplicity * note if name in IN_STRATA else note for name, note in terms.notes.items()
+    }
     return replace(terms, influences=influences, notes=notes)
 
 
 def _side(patches: PatchList, summaries: list[Summary]) -> Side:
     check_one_kind({summary.design.kind for summary in summaries})
-    pieces = np.array([summary.piece for summary in summaries])
-    pieces["patch"], pieces["center"] = patches.numbers, np.nan
+    rows = np.array([summary.row for summary in summaries])
+    rows["patch"], rows["center"] = patches.numbers, np.nan
     if patches.centers is not None and patches.npatch > 1:
-        pieces["center"] = np.pad(patches.centers, ((0, 0), (0, 1)))[patches.numbers, :3]
-    return Side(summaries[0].design.kind, pieces)
+        rows["center"] = np.pad(patches.centers, ((0, 0), (0, 1)))[patches.numbers, :3]
+    return Side(summaries[0].design.kind, rows)
 
 
 def _check_shared_labels(sharing: Sharing, shape: tuple[int, int], min_sep: float) -> None:
@@ -154,8 +156,8 @@ def _check_shared_labels(sharing: Sharing, shape: tuple[int, int], min_sep: floa
 
 
 def _by_patch(values: Array, first: Side, second: Side, shape: tuple[int, int]) -> Array:
-    """Values over (piece, piece), summed over (patch, patch)."""
-    places = first.pieces["patch"].astype(int)[:, None] * shape[1] + second.pieces["patch"].astype(int)
+    """Values over the rows of both sides, summed over (patch, patch)."""
+    places = first.patches["patch"].astype(int)[:, None] * shape[1] + second.patches["patch"].astype(int)
     return np.bincount(places.ravel(), values.ravel(), shape[0] * shape[1]).reshape(shape)
 
 
@@ -166,7 +168,7 @@ def _counts_by_patch(
     parts: dict[Pair, list[dict[str, Array]]] = defaultdict(list)
     for share in shares:
         for (i, j), sums in share.counts.items():
-            parts[int(first.pieces["patch"][i]), int(second.pieces["patch"][j])].append(sums)
+            parts[int(first.patches["patch"][i]), int(second.patches["patch"][j])].append(sums)
     counts = {name: np.zeros((4, len(parts), nbins)) for name in names}
     for k, found in enumerate(parts.values()):
         for name in names:
@@ -179,7 +181,7 @@ def _influences(
 ) -> Influences:
     blocks = []
     for side, summaries in enumerate(job.summaries):
-        partner = sides[1 - side].pieces
+        partner = sides[1 - side].patches
         for place, summary in enumerate(summaries):
             block = np.zeros((len(summary.groups), 2, nbins + 1))
             block[..., :-1] = sum(share.influence.get((side, place), 0) for share in shares)

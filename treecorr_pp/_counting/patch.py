@@ -11,9 +11,9 @@ from .._core.bits import Bits
 from .._core.designs import Design
 from .._core.hashing import MODULUS, checksum, row_hashes
 from .._core.sample import Sample
-from .._core.terms import GROUP, PIECE
+from .._core.terms import GROUP, PATCH_SUMMARY
+from .._core.threads import dot
 from .._typing import Array
-from .threads import dot
 
 #: The groups of a catalog with no patches. G groups add 1/sqrt(2G) of noise to a standard deviation, and each
 #: is counted against every neighboring patch, so their total falls to two a patch at a hundred patches.
@@ -33,8 +33,8 @@ class Summary:
     """What is kept of a patch once it is unloaded."""
 
     design: Design
-    #: Its row of `PIECE`, less its number and center; its rows of `GROUP`; and each group's sum of v.
-    piece: Array
+    #: Its row of `PATCH_SUMMARY`, less its number and center; its rows of `GROUP`; and each group's sum of v.
+    row: Array
     groups: Array
     group_sums: Array
     #: For the totals, where two labels are not independent: v summed by stratum, or v·π with its bits.
@@ -66,30 +66,30 @@ class Patch:
             groups += [Group(stratum, k, cell[k::count]) for k in range(count)]
         return groups
 
-    def _piece(self) -> Array:
-        sample, hashes, piece = self.sample, self.sample.hashes, np.zeros((), PIECE)
-        piece["id"] = checksum(hashes)
-        piece["parent"] = piece["id"] if sample.truth is None else sample.design.identity
+    def _row(self) -> Array:
+        sample, hashes, row = self.sample, self.sample.hashes, np.zeros((), PATCH_SUMMARY)
+        row["id"] = checksum(hashes)
+        row["parent"] = row["id"] if sample.truth is None else sample.design.identity
         words = None if sample.bits is None else sample.bits.words
         content = row_hashes(hashes, sample.w, sample.noisy, sample.truth, sample.chance, words)
-        piece["content"] = checksum(content[sample.w != 0])
-        piece["n"], piece["m"] = np.count_nonzero(sample.w), sample.labeled.sum()
-        piece["w"], piece["u"], piece["extent"] = sample.w.sum(), sample.u.sum(), sample.extent
+        row["content"] = checksum(content[sample.w != 0])
+        row["n"], row["m"] = np.count_nonzero(sample.w), sample.labeled.sum()
+        row["w"], row["u"], row["extent"] = sample.w.sum(), sample.u.sum(), sample.extent
         if sample.truth is not None:
-            piece["v"] = sample.v.sum()
+            row["v"] = sample.v.sum()
         if sample.truth is not None and sample.factor is None:
             variance = sample.unsampled * sample.v**2
-            piece["q1"], piece["q2"] = variance.sum(), dot(variance, variance)
-        return piece
+            row["sum_var"], row["sum_var_sq"] = variance.sum(), dot(variance, variance)
+        return row
 
     @cached_property
     def summary(self) -> Summary:
-        sample, piece = self.sample, self._piece()
+        sample, row = self.sample, self._row()
         table, group_sums = np.zeros(len(self.groups), GROUP), np.zeros(len(self.groups))
         unsampled = sample.unsampled if self.groups else np.zeros(0)
         for k, (stratum, number, rows) in enumerate(self.groups):
-            cell = (int(piece["id"]) + stratum) % MODULUS
-            whole = -1 if sample.stratum is None else (int(piece["parent"]) + stratum) % MODULUS
+            cell = (int(row["id"]) + stratum) % MODULUS
+            whole = -1 if sample.stratum is None else (int(row["parent"]) + stratum) % MODULUS
             power = sample.v[rows] ** 2
             mean = power @ unsampled[rows] / power.sum() if power.any() else unsampled[rows].mean()
             table[k], group_sums[k] = (cell, number, whole, self.side, len(rows), mean), sample.v[rows].sum()
@@ -101,4 +101,4 @@ class Patch:
         if sample.bits is not None and sample.truth is not None:
             rows = np.flatnonzero(sample.v)
             residuals = (sample.v * sample.chance)[rows], sample.bits[rows]
-        return Summary(sample.design, piece, table, group_sums, stratum_sums, residuals, sample.is_fitted)
+        return Summary(sample.design, row, table, group_sums, stratum_sums, residuals, sample.is_fitted)

@@ -8,10 +8,10 @@ import numpy as np
 from .._core.designs import PLAIN, Design
 from .._core.overlap import Joint, Overlap, check_not_rounded, distances, same_objects
 from .._core.terms import COMMON, LINK
+from .._core.threads import dot
 from .._typing import Array
 from .job import Job
 from .patch import Patch, Summary
-from .threads import dot
 
 #: The places of two patches in the lists of the first and second side.
 Pair = tuple[int, int]
@@ -77,7 +77,7 @@ def _compare(first: Patch, second: Patch) -> _Found:
 
 
 def _candidates(first: Array, second: Array) -> list[Pair]:
-    """The pairs of pieces that may have objects in common: the same piece, or any whose balls meet."""
+    """The pairs of patches that may have objects in common: the same patch, or any whose balls meet."""
     identical = first["id"][:, None] == second["id"]
     pairs = [(i, j) for i, j in np.argwhere(identical).tolist()]
     others = np.flatnonzero(~identical.any(axis=0))
@@ -93,7 +93,7 @@ def _designs(summaries: list[Summary]) -> dict[int, Design]:
 
 
 def find_sharing(job: Job, first: Array, second: Array) -> Sharing:
-    """Compare the two sides of a `job`, whose tables of pieces are `first` and `second`."""
+    """Compare the two sides of a `job`, whose tables of patches are `first` and `second`."""
     summaries, other_summaries = job.summaries[0], job.summaries[-1]
     designs, other_designs = _designs(summaries), _designs(other_summaries)
     kinds = summaries[0].design.kind, other_summaries[0].design.kind

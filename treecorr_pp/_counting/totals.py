@@ -10,16 +10,16 @@ import numpy as np
 
 from .._core.overlap import Joint, same_objects
 from .._core.sample import Sample
+from .._core.threads import dot
 from .._typing import Array
 from . import visitor
 from .patch import Summary
 from .sharing import Sharing
-from .threads import dot
 
 
 def residual_totals(first: list[Summary], second: list[Summary], sharing: Sharing, threads: int) -> Array:
     """The total of vv over the ordered pairs of each two patches, each object with itself included."""
-    totals = np.outer([patch.piece["v"] for patch in first], [patch.piece["v"] for patch in second])
+    totals = np.outer([patch.row["v"] for patch in first], [patch.row["v"] for patch in second])
     for (a, b), joint in sharing.joints.items():
         rows = [k for k, patch in enumerate(first) if patch.design.identity == a]
         columns = [k for k, patch in enumerate(second) if patch.design.identity == b]

@@ -27,7 +27,7 @@ _SMALL_STRATUM = 1.02
 class Tree(NamedTuple):
     """A tree of one sign. Its pairs count as ``npairs * per_pair``, or where that is NaN as ``weight * per_weight``."""
 
-    field: treecorr.Field
+    data: treecorr.Field
     sign: float
     per_weight: float
     per_pair: float
@@ -36,7 +36,7 @@ class Tree(NamedTuple):
 class Bundle(NamedTuple):
     """The trees of one stratum's groups, counted in one call. The rest is as in `Tree`, with a row for each."""
 
-    fields: list[treecorr.Field]
+    data: list[treecorr.Field]
     groups: Array
     sign: Array
     per_weight: Array
@@ -119,9 +119,9 @@ class Forest:
                 found[group.stratum].append((k, tree))
         bundles = {}
         for stratum, members in found.items():
-            fields = self._engine.bundle([tree.field for _, tree in members])
+            data = self._engine.bundle([tree.data for _, tree in members])
             factors = np.array([tree[1:] for _, tree in members]).T[..., None]
-            bundles[stratum] = Bundle(fields, np.array([k for k, _ in members]), *factors)
+            bundles[stratum] = Bundle(data, np.array([k for k, _ in members]), *factors)
         return bundles
 
 
@@ -143,7 +143,7 @@ class TreeCounter(Counter):
         for k, one in enumerate(first):
             for two in first[k:] if second is None else second:
                 within = second is None and one is two
-                sums = self.engine.count(one.field, None if within else two.field, dots)
+                sums = self.engine.count(one.data, None if within else two.data, dots)
                 if second is None and not within and self.engine.mirrored:
                     sums = sums + sums[:, ::-1]
                 total += _signed(sums, one, two)
@@ -161,7 +161,7 @@ class TreeCounter(Counter):
         def count(bundle: Bundle, partners: list[Tree]) -> Array:
             total = np.zeros((len(bundle.groups), 4, self.engine.nbins))
             for tree in partners:
-                total += _signed(self.engine.count_each(bundle.fields, tree.field, is_second), bundle, tree)
+                total += _signed(self.engine.count_each(bundle.data, tree.data, is_second), bundle, tree)
             return total
 
         partners = self.trees_of(other)

@@ -32,7 +32,7 @@ def _all_runs(sample: Sample, step: int = 1) -> Points:
 
 def residual_pairs(engine: Engine, first: Sample, second: Sample | None) -> tuple[Array, dict[str, Array]]:
     """The term vv, and notes on the pairs that it lacks."""
-    from . import pairs  # numba takes a while to import
+    from .direct import pairs  # numba takes a while to import
 
     binning, other = Binning.of(engine), first if second is None else second
     sums = pairs.count(
@@ -53,7 +53,7 @@ def residual_pairs(engine: Engine, first: Sample, second: Sample | None) -> tupl
 
 def residual_totals(first: Sequence[Summary], second: Sequence[Summary], threads: int) -> Array:
     """The same over all ordered pairs of each two patches, each object with itself included."""
-    from . import pairs
+    from .direct import pairs
 
     sides = [[patch.residuals for patch in side if patch.residuals] for side in (first, second)]
     return pairs.bit_totals(sides[0], sides[1], threads)

@@ -1,6 +1,5 @@
 """Where each of a catalog's columns comes from: an array, a table, an expression, or a table of spectra."""
 
-import warnings
 from collections.abc import Iterable, Mapping
 from functools import cached_property
 from typing import Any
@@ -9,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._typing import Array
+from .._warnings import InputWarning, warn
 from .column import Column, as_column
 from .expressions import Evaluated, Expression, reference
 from .opening import Source
@@ -104,7 +104,7 @@ class Inputs:
         """Warn once, however many chunks or loads find the same."""
         if message not in self._said:
             self._said.add(message)
-            warnings.warn(message, stacklevel=2)
+            warn(InputWarning(message))
 
     def tables_for(self, name: str) -> list[Table]:
         """The tables in which the columns for `name` are sought, in order."""

@@ -2,7 +2,6 @@
 
 import os
 import re
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
@@ -11,6 +10,7 @@ import numpy as np
 
 from .._extras import require
 from .._typing import Array, PathLike
+from .._warnings import InputWarning, warn
 from .column import as_column
 from .files import File
 from .polygons import Polygons
@@ -240,9 +240,8 @@ def mask_in_memory(source: Any, nest: bool | None, coord: str | None, nside: int
         if nside not in (None, mask.nside):
             raise ValueError("a HealSparseMap has its own pixels and nside: leave both out")
         if coord is not None and mask.coord not in (None, frame_letter(coord)):
-            warnings.warn(
-                f"The map's metadata give coord={mask.coord!r}, but coord={coord!r} is used.", stacklevel=3
-            )
+            message = f"The map's metadata give coord={mask.coord!r}, but coord={coord!r} is used."
+            warn(InputWarning(message))
         return mask if coord is None else replace(mask, coord=frame_letter(coord))
     if hasattr(source, "to_depth29_ranges"):
         mask = _from_moc(source)
@@ -267,7 +266,7 @@ def _read_healsparse(path: str, name: str, column: str | None) -> Mask:
 def _read_fits(file: File, column: str | None) -> Mask:
     from astropy.io import fits
 
-    from .fits import FitsTable
+    from .formats.fits import FitsTable
 
     with fits.open(file.unpacked) as hdus:
         if hdus[0].header.get("PIXTYPE") == "HEALSPARSE":

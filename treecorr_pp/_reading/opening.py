@@ -7,13 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
-from . import astropy_formats
 from .files import File
-from .hdf5 import HdfTable
+from .formats import astropy_formats
+from .formats.hdf5 import HdfTable
+from .formats.parquet import ParquetTable, open_folder
+from .formats.text import TextTable
 from .join import Match
-from .parquet import ParquetTable, open_folder
 from .table import MemoryTable, StackedTable, Table
-from .text import TextTable
 
 _FILE_TYPES = {"FITS": "FITS", "HDF": "HDF", "HDF5": "HDF", "PARQUET": "Parquet", "ASCII": "ASCII"}
 _NOT_TABLES = {
@@ -113,7 +113,7 @@ def open_table(
     if os.path.isdir(name):
         return open_folder(Path(name), name)
     if kind == "FITS":
-        from .fits import open_fits  # astropy takes a while to import
+        from .formats.fits import open_fits  # astropy takes a while to import
 
         return open_fits(File(name), ext)
     if kind == "HDF":

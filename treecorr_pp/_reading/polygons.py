@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._extras import require
+from .._pickles import Picklable
 from .._typing import Array
 
 if TYPE_CHECKING:
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
 _PIXELS = 200_000
 
 
-class Polygons:
+class Polygons(Picklable):
     """The polygons in the `text` of a mangle file, with any `weights` in place of its own."""
 
     def __init__(self, text: str, weights: Array | None = None) -> None:

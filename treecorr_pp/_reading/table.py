@@ -1,7 +1,6 @@
 """What every table can do, whatever its format; and tables in memory or laid end to end."""
 
 import difflib
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -10,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._typing import Array
+from .._warnings import InputWarning, warn
 from .column import Column, as_column, row_number
 from .units import converted
 
@@ -88,11 +88,11 @@ class Table(ABC):
         found = self._candidates(key)
         if len(found) == 1:
             if self.numbers_are_unclear and str(key).isdecimal():
-                warnings.warn(
+                message = (
                     f"{option}={key} is the column {self.names[found[0]]!r} of {self.name}, as its description "
-                    "counts them. Give the name, or pass delimiter=' ' to count between spaces.",
-                    stacklevel=2,
+                    "counts them. Give the name, or pass delimiter=' ' to count between spaces."
                 )
+                warn(InputWarning(message))
             return found[0]
         if found:
             clash = " and ".join(f"{self.names[i]!r} (column {i + 1})" for i in found)

@@ -12,14 +12,16 @@ import numpy as np
 import treecorr
 from numpy.typing import ArrayLike
 
-from .._adapters.arguments import refuse_unknown
-from .._adapters.catalog import PPCatalog
 from .._bridge import CORRELATION_KEYS
+from .._catalog.arguments import refuse_unknown
+from .._catalog.catalog import PPCatalog
 from .._footprint import Footprint
-from .._io.atomic import check_writable
-from .._io.lock import locked
+from .._pickles import Picklable
 from .._reading.column import as_numbers
+from .._storage.atomic import check_writable
+from .._storage.lock import locked
 from .._typing import Array, Config, PathLike, Seed
+from .._warnings import InputWarning, UncorrectedWarning, warn
 from . import _store
 from ._estimate import (
     FEWEST_MISTAKES,
@@ -42,7 +44,7 @@ if TYPE_CHECKING:
 _UNANSWERED, _SKIPPED = -1, 2
 
 
-class Campaign:
+class Campaign(Picklable):
     """Says which objects to label next, and estimates the clustering of the targets from the labels so far.
 
     Parameters
@@ -115,13 +117,13 @@ class Campaign:
             [f"{sample.outside:,} objects outside the footprint were cut."] if sample.outside else []
         )
         if sample.outside > len(self._queue):
-            warnings.warn(f"{self._notes[0]} That is most of them: check the mask.", stacklevel=2)
+            warn(InputWarning(f"{self._notes[0]} That is most of them: check the mask."))
         if not sample.possible.any():
-            warnings.warn("No two objects lie in any bin: check the separations and units.", stacklevel=2)
+            warn(InputWarning("No two objects lie in any bin: check the separations and units."))
         if method == "importance" and (low := int((sample.scores < SCORE_FLOOR).sum())):
             self._notes.append(f"{low:,} scores below {SCORE_FLOOR} were raised to that floor.")
             if not sample.scores.all():
-                warnings.warn(f"{self._notes[-1]} Scores of zero would bias the estimate.", stacklevel=2)
+                warn(InputWarning(f"{self._notes[-1]} Scores of zero would bias the estimate."))
         if path is not None:
             self.save(path)
 
@@ -226,11 +228,11 @@ class Campaign:
         self._saved = state
         self._answers[self._place[list(answers)]] = [_SKIPPED if x is None else x for x in answers.values()]
         if replaced:
-            warnings.warn(
+            message = (
                 f"These answers replace {len(replaced):,} different ones that another process had put in {path}, "
-                f"in rows {replaced[:20]} (counting from 0). Agree on those objects, and record them again.",
-                stacklevel=3,
+                f"in rows {replaced[:20]} (counting from 0). Agree on those objects, and record them again."
             )
+            warn(InputWarning(message))
 
     def save(self, path: PathLike) -> None:
         """Write the campaign to a file, now and after every answer.
@@ -287,18 +289,18 @@ class Campaign:
             raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
         if variance is not None and (variance, self._saved.method) != ("delta", "importance"):
             raise ValueError('variance can only be "delta", and only with method="importance".')
-        k, alarms = self._head()
+        k, caveats = self._head()
         if nlabels is not None:
             if not 0 <= operator.index(nlabels) <= k:
                 raise ValueError(
                     f"nlabels must be from 0 to {k}, the number answered in order, not {nlabels}."
                 )
-            k, alarms = int(nlabels), []
+            k, caveats = int(nlabels), []
         sample, method, answers = self._sample, self._method, self._answers[:k]
         skipped = answers == _SKIPPED
         found = self._measure(np.where(skipped, sample.scores[method.queue[:k]], answers), level, variance)
         if skipped.any():
-            alarms.append(
+            caveats.append(
                 f"Skipped objects ({skipped.sum():,}) count with their scores, which can bias the estimate. "
                 "The intervals span all of them being targets, and none. Label them to remove this."
             )
@@ -306,8 +308,8 @@ class Campaign:
             for name, quantity in found.items():
                 ends = np.vstack([case[name].interval for case in (found, *extremes)])
                 found[name] = replace(quantity, interval=np.array([ends.min(axis=0), ends.max(axis=0)]))
-        for alarm in alarms:
-            warnings.warn(alarm, stacklevel=2)
+        for caveat in caveats:
+            warn(UncorrectedWarning(caveat))
         early = []
         if k < method.least_for_variance:
             early.append(
@@ -331,7 +333,7 @@ class Campaign:
             filled=~empty & (filled | (k == method.n)),
             nlabels=k,
             level=level,
-            notes=(*alarms, *early, *self._notes),
+            notes=(*caveats, *early, *self._notes),
             _quantities=found,
             _method=method,
         )
@@ -341,12 +343,12 @@ class Campaign:
 
         The scores are its noisy labels. For "importance" it has the labels of the random order only.
         """
-        sample, method, (k, alarms) = self._sample, self._method, self._head()
+        sample, method, (k, caveats) = self._sample, self._method, self._head()
         used = method.sample(k)
         if (self._answers[:k][used] == _SKIPPED).any():
             raise ValueError("Skipped objects would bias the catalog. Label those in .skipped first.")
-        for alarm in alarms:
-            warnings.warn(alarm, stacklevel=2)
+        for caveat in caveats:
+            warn(UncorrectedWarning(caveat))
         truth = np.full(method.n, np.nan)
         truth[method.queue[:k][used]] = self._answers[:k][used]
         options: dict[str, Any] = {"ra_units": "rad", "dec_units": "rad"} if "ra" in sample.positions else {}
@@ -390,17 +392,3 @@ class Campaign:
     def __repr__(self) -> str:
         answered = (self._answers != _UNANSWERED).sum()
         return f"<Campaign {self._saved.method!r}: {answered:,} of {len(self._queue):,} objects answered>"
-
-
-def answers_of(campaign: Campaign) -> Mapping[int, int | None]:
-    """By row: 1, 0, or None for a skipped object."""
-    return campaign._saved.answers
-
-
-def record_answers(campaign: Campaign, answers: Mapping[int, int | None]) -> None:
-    """Record labels and skips together, in one write."""
-    campaign._answer(answers)
-
-
-def can_plot(campaign: Campaign, estimate: Estimate) -> bool:
-    return estimate.nlabels > campaign._method.least_for_variance

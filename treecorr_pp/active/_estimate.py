@@ -8,7 +8,8 @@ import numpy as np
 from scipy.special import stdtrit
 
 from .._core.combiner import Estimator
-from .._io.sections import write_table
+from .._pickles import Picklable
+from .._storage.sections import write_table
 from .._typing import Array, PathLike
 from ._methods import Totals, Uniform
 from ._sample import Sample
@@ -22,7 +23,7 @@ FEWEST_MISTAKES = 4
 
 
 @dataclass(frozen=True, eq=False)
-class Quantity:
+class Quantity(Picklable):
     """One estimate for each bin. `size` is what its precision is relative to."""
 
     value: Array
@@ -102,7 +103,7 @@ def of_xi(totals: Totals, sample: Sample, level: float) -> Quantity:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Estimate:
+class Estimate(Picklable, pickled_as="active.Estimate"):
     """The result of `Campaign.estimate`. Arrays have one element for each bin, and intervals are (low, high).
 
     Intervals cover label noise alone: they are for the value that labeling every object would give.

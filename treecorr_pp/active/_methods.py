@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._pickles import Picklable
 from .._typing import Array
 from ._neighbors import Neighbors, RunningSums
 from ._variance import delta_variance, subset_chance, subset_variance
@@ -38,7 +39,7 @@ class Totals:
     mistakes: float
 
 
-class Uniform:
+class Uniform(Picklable):
     """A random order, and the subset estimator (eq. 12 of Hamilton, Sheldon & Maji 2026)."""
 
     #: The fewest labels that give an estimate, and that give its variance.

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._counting.binning import Binning, Points
+from .._pickles import Picklable
 from .._typing import Array
 
 
 @dataclass(frozen=True, eq=False)
-class Neighbors:
+class Neighbors(Picklable):
     """The positions of the objects, and the bins that their pairs fall in."""
 
     binning: Binning
@@ -18,7 +19,7 @@ class Neighbors:
 
     def around(self, centers: Array | slice, xyz: Array, values: Array) -> Array:
         """For each of the objects `centers` and each bin, the sum of `values` over the points `xyz`."""
-        from .._counting import pairs
+        from .._counting.direct import pairs
 
         places, used = self.xyz[centers], values != 0
         threads = self.threads if len(places) * used.sum() > 10**6 else 1
@@ -33,7 +34,7 @@ class Neighbors:
         return self.around(centers, self.xyz[other : other + 1], np.ones(1)) > 0
 
 
-class RunningSums:
+class RunningSums(Picklable):
     """Neighbor sums among the first objects of a queue, which cost one visit each when few values change."""
 
     def __init__(self, neighbors: Neighbors, queue: Array) -> None:

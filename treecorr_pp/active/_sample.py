@@ -7,13 +7,14 @@ import numpy as np
 import treecorr
 from numpy.typing import ArrayLike
 
-from .._adapters.base_catalog import design_of, input_rows, sample_of, standard_columns
-from .._adapters.catalog import default_nrandoms, draw_randoms
-from .._adapters.correlation import PPNNCorrelation
 from .._bridge import Engine
+from .._catalog.base import design_of, input_rows, sample_of, standard_columns
+from .._catalog.catalog import default_nrandoms, draw_randoms
 from .._core.designs import LabelDesign
+from .._correlation.nn import PPNNCorrelation
 from .._counting.binning import Binning
 from .._footprint import Footprint
+from .._pickles import Picklable
 from .._reading.column import as_numbers
 from .._typing import Array, Config
 from ._neighbors import Neighbors
@@ -32,7 +33,7 @@ def _rows_of(catalog: treecorr.Catalog, scores: Array) -> Array:
     )
 
 
-class Sample:
+class Sample(Picklable, pickled_as="active.Sample"):
     """The objects that have weight and lie in any footprint. `Campaign` describes the arguments."""
 
     def __init__(

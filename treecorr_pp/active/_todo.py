@@ -12,9 +12,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._io.atomic import atomic
 from .._reading.column import FALSE, TRUE
 from .._reading.opening import open_table
+from .._storage.atomic import atomic
 from .._typing import Array, PathLike
 
 #: What a person may answer, in lower case: 1, 0, or None to skip.

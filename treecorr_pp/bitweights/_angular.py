@@ -2,7 +2,6 @@
 
 import os
 import re
-import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -11,23 +10,24 @@ from typing import TypeAlias
 import numpy as np
 import treecorr
 
-from .._adapters.alarms import UNDONE_WEIGHTS
-from .._adapters.checks import check_normalization
+from .._checks.counts import UNDONE_WEIGHTS, check_normalization
 from .._counting.binning import chord
-from .._io.sections import read_sections, write_table
+from .._pickles import Picklable
 from .._reading.opening import open_table
 from .._reading.units import conversion
+from .._storage.formats import ANGULAR_WEIGHTS
+from .._storage.sections import read_sections
 from .._typing import Array, PathLike
+from .._warnings import WeightsWarning, warn
 from ._parent import Counting, angular_binning, ratio, undoes_weights
 
 #: A catalog, or one for each side of a cross-correlation.
 OneOrTwo: TypeAlias = treecorr.Catalog | tuple[treecorr.Catalog, treecorr.Catalog]
 COUNTS = ("dd", "dr", "rd")
-_FORMAT = 1
 
 
 @dataclass(frozen=True, eq=False)
-class AngularWeights:
+class AngularWeights(Picklable):
     """A factor for each pair that depends on its angular separation. Give the same one to every count.
 
     Parameters
@@ -110,7 +110,7 @@ class AngularWeights:
         check_normalization(normalization)
         threads, pip = num_threads or os.cpu_count() or 1, check_weighting(weighting) == "pip"
         if any(undoes_weights(cats, each[0], binning.flat) for cats, each in zip(observed, targets)):
-            warnings.warn(UNDONE_WEIGHTS, stacklevel=2)
+            warn(WeightsWarning(UNDONE_WEIGHTS))
         hows = {count: Counting(pip and count == "dd", normalization, threads) for count in jobs}
         return steps(edges, {count: ratio(binning, *job, hows[count]) for count, job in jobs.items()})
 
@@ -125,11 +125,10 @@ class AngularWeights:
         ----------
         file_name : path
         """
-        table, version = open_table(file_name), _FORMAT
+        table, version = open_table(file_name), ANGULAR_WEIGHTS.version
         with suppress(OSError, KeyError):  # anyone's table will do, but ours carry a version
-            version = read_sections(file_name)[0]["main"].params["aw_vers"]
-        if version != _FORMAT:
-            raise OSError(f"{file_name} has format version {version}; upgrade treecorr_pp to read it.")
+            version = read_sections(file_name).header[ANGULAR_WEIGHTS.key]
+        ANGULAR_WEIGHTS.check_version(version, file_name)
         names: Sequence[str | int] = table.names or [k for k in range(1, 6) if table.has(k)]
         theta = next((name for name in names if str(name).lower().startswith("theta")), names[0])
         others = [name for name in names if name != theta]
@@ -154,7 +153,7 @@ class AngularWeights:
         file_type : {"FITS", "HDF", "ASCII"}, optional
             By default it follows from the name.
         """
-        write_table(file_name, columns_of(self), {"aw_vers": _FORMAT}, file_type=file_type, precision=16)
+        ANGULAR_WEIGHTS.write(file_name, columns_of(self), {}, None, file_type)
 
 
 def check_weighting(weighting: str) -> str:

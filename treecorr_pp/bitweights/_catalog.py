@@ -5,9 +5,9 @@ from typing import Any
 import treecorr
 from numpy.typing import ArrayLike
 
-from .._adapters.arguments import Keywords
-from .._adapters.base_catalog import ExtendedCatalog, contents_of, design_of, sample_of
-from .._adapters.labels import LabelReader
+from .._catalog.arguments import Keywords
+from .._catalog.base import ExtendedCatalog, contents_of, design_of, sample_of
+from .._catalog.labels import LabelReader
 from .._core.bits import Runs, pack
 from .._core.designs import Design
 from .._reading.inputs import Inputs

@@ -9,16 +9,17 @@ import treecorr
 from numpy.polynomial import Legendre
 
 from .. import _bridge
-from .._adapters import checks, pickling
-from .._adapters.correlation import PPNNCorrelation, from_terms
-from .._adapters.counted import is_corrected, second_axis_of, terms_of
+from .._checks import counts as checks
 from .._core.chance_designs import FiberBits
 from .._core.designs import PLAIN, WEIGHTED
 from .._core.terms import Terms
+from .._correlation.base import is_corrected, terms_of
+from .._correlation.nn import PPNNCorrelation
 from .._counting.counter import Counter
 from .._counting.job import Job
 from .._counting.parallel import on_root
 from .._limits import check_bin_limit
+from .._storage import migrations
 from .._typing import Array, Config, PathLike, Record
 from ._angular import AngularWeights, check_weighting, factors_of
 from ._axis import SecondAxis, binning_of
@@ -89,7 +90,9 @@ class PIPNNCorrelation(PPNNCorrelation):
         axis = self._axis.settings if self._axis else {}
         return super()._settings() | {"weighting": self.weighting} | axis | self._upweighting.settings
 
+    @property
     def _second_axis(self) -> dict[str, float]:
+        """The options that define the bins in μ or π. Two counts must agree in them."""
         return {"nmu": 0, "npi": 0, "pi_max": 0.0} | (self._axis.settings if self._axis else {})
 
     def __repr__(self) -> str:
@@ -100,9 +103,9 @@ class PIPNNCorrelation(PPNNCorrelation):
         return super().__getstate__() | {"parent": self._upweighting.parent_state}
 
     def __setstate__(self, state: Record) -> None:
-        if pickling.is_old(state):
+        if "record" not in state:  # from release 0.1
             upweighting = state.pop("_upweighting")
-            state = pickling.upgraded(
+            state = migrations.pickled_state(
                 state, weighting=state["weighting"], **state["_axis"], **upweighting.settings
             )
             state["parent"] = upweighting.parent_state
@@ -178,7 +181,7 @@ class PIPNNCorrelation(PPNNCorrelation):
 
     def _check_like(self, other: treecorr.NNCorrelation, what: str) -> None:
         """Refuse a count with other bins, or one of data with other angular weights."""
-        if self._axis or any(second_axis_of(other).values()):
+        if self._axis or any(getattr(other, "_second_axis", {}).values()):
             checks.check_same_bins(self, other, what)
         source = other._upweighting.source if isinstance(other, PIPNNCorrelation) else None
         if is_corrected(other) and source != self._upweighting.source:
@@ -205,9 +208,9 @@ class PIPNNCorrelation(PPNNCorrelation):
 
     def _main_table(
         self,
-        rr: treecorr.NNCorrelation | None,
-        dr: treecorr.NNCorrelation | None,
-        rd: treecorr.NNCorrelation | None,
+        rr: treecorr.NNCorrelation | None = None,
+        dr: treecorr.NNCorrelation | None = None,
+        rd: treecorr.NNCorrelation | None = None,
     ) -> tuple[dict[str, Array], Record]:
         table, params = super()._main_table(rr, dr, rd)
         if self._axis:
@@ -249,7 +252,7 @@ class PIPNNCorrelation(PPNNCorrelation):
         weight = volume.ravel() * (tot / np.prod(periods) * self.nbins / volume.size)
         sums = weight * np.array([weight**0, weight**0, self.rnom.ravel(), self.logr.ravel()])
         terms = Terms.plain(np.ones((1, 1), bool), np.full((1, 1), tot), {(0, 0): sums}, weight.size)
-        return from_terms(self, replace(terms, normalization=self.normalization))
+        return self._with_terms(replace(terms, normalization=self.normalization))
 
     def _measured(self, name: str, method: str) -> tuple[Array, SecondAxis]:
         """ξ, which is NaN where there is no random pair, and its axis, which must have this `name`."""

@@ -59,7 +59,7 @@ class PairCounter(Counter):
         return found
 
     def count(self, first: Patch, second: Patch | None, joint: Joint) -> PairCount:
-        from .._counting import pairs  # numba takes a while to import
+        from .._counting.direct import pairs  # numba takes a while to import
 
         others = points_of(second.sample, self.by_bits) if second else None
         sums = pairs.count(self.binning, points_of(first.sample, self.by_bits), others, self.engine.threads)

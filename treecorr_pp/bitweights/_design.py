@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from .._core.bits import Bits, Runs
-from .._core.designs import WEIGHTED, Columns, Design
+from .._core.designs import WEIGHTED, Columns, Design, adds_up
 from .._core.overlap import Joint, Overlap
 from .._core.sample import Sample
 from .._counting.job import Job
@@ -18,9 +18,9 @@ class Observed(Design):
 
     kind = WEIGHTED
 
-    runs: Runs
+    runs: Runs = adds_up(kw_only=True)
     #: The objects that have no bit set.
-    never: int = 0
+    never: int = adds_up()
 
     def counted(self, sample: Sample, columns: Columns) -> Self:
         runs, words = self.runs, columns["bits"][sample.w != 0]
@@ -30,9 +30,6 @@ class Observed(Design):
         return replace(
             self, objects=len(words), runs=runs.counted(words, np.ones(len(words), bool)), never=never
         )
-
-    def __add__(self, other: Self) -> Self:
-        return replace(super().__add__(other), runs=self.runs + other.runs, never=self.never + other.never)
 
     def check(self) -> None:
         _, noffset = self.runs.rule

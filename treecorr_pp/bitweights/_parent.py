@@ -1,6 +1,5 @@
 """Comparing the angular pair counts of observed objects with those of their parent."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -9,13 +8,14 @@ import numpy as np
 import treecorr
 from scipy.spatial import KDTree
 
-from .._adapters.base_catalog import design_of, sample_of
-from .._adapters.catalog import PPCatalog
+from .._catalog.base import design_of, sample_of
+from .._catalog.catalog import PPCatalog
 from .._core.designs import PLAIN, WEIGHTED
 from .._core.terms import WEIGHT
 from .._counting.binning import Binning, Points, projected
 from .._reading.inputs import is_set
 from .._typing import Array, Config
+from .._warnings import LostPairsWarning, WeightsWarning, warn
 from ._counter import points_of
 
 #: The options of a parent catalog's file, each with the prefix "parent_".
@@ -49,11 +49,11 @@ def _check_parent(data: list[treecorr.Catalog], parent: treecorr.Catalog) -> Non
     if len(inverse) > parent.nobj:
         raise ValueError("The parent has fewer objects than the data. It must hold every target.")
     if abs(inverse.sum() - parent.nobj) > 0.1 * parent.nobj + 5 * np.sqrt(abs(inverse @ (inverse - 1))):
-        warnings.warn(
+        message = (
             f"The data stand for {inverse.sum():.0f} targets, but the parent has {parent.nobj}. Angular weights "
-            "are biased unless both cover one area, and the data are not cut in redshift.",
-            stacklevel=2,
+            "are biased unless both cover one area, and the data are not cut in redshift."
         )
+        warn(WeightsWarning(message))
 
 
 def undoes_weights(data: list[treecorr.Catalog], parent: treecorr.Catalog, flat: bool) -> bool:
@@ -85,7 +85,7 @@ def _on_the_sky(cats: list[treecorr.Catalog], flat: bool, with_bits: bool) -> Po
 
 def _share_of_pairs(binning: Binning, sides: Sides, how: Counting) -> Array:
     """The weight in each angular bin, over that of all ordered pairs."""
-    from .._counting import pairs  # numba takes a while to import
+    from .._counting.direct import pairs  # numba takes a while to import
 
     points = [_on_the_sky(cats, binning.flat, how.by_bits) for cats in sides]
     if points[0].bits and points[-1].bits and not points[0].bits.matches(points[-1].bits):
@@ -108,10 +108,8 @@ def ratio(binning: Binning, observed: Sides, parent: Sides, how: Counting) -> Ar
     found = _share_of_pairs(binning, observed, how)
     wanted = _share_of_pairs(binning, parent, how._replace(by_bits=False))
     if (empty := (found == 0) & (wanted != 0)).any():
-        warnings.warn(
-            f"The parent has pairs in {empty.sum()} angular bins where none is observed. No weight restores those.",
-            stacklevel=2,
-        )
+        message = f"The parent has pairs in {empty.sum()} angular bins where none is observed."
+        warn(LostPairsWarning(f"{message} No weight restores those."))
     return np.divide(wanted, found, out=np.ones(len(found)), where=found != 0)
 
 

@@ -6,8 +6,8 @@ import numpy as np
 import treecorr
 from numpy.typing import ArrayLike
 
-from .._adapters.base_catalog import sample_of
 from .._bridge import Engine
+from .._catalog.base import sample_of
 from .._core.bits import Bits, pack
 from .._core.terms import NPAIRS
 from .._counting.binning import Points
@@ -37,7 +37,7 @@ def never_observed(
     ndarray
         Shaped like the correlation's ``weight``; NaN where the parent has no pair.
     """
-    from .._counting import pairs
+    from .._counting.direct import pairs
 
     corr, words = PIPNNCorrelation(config, **kwargs), pack(np.asanyarray(bits), "bits")[0]
     if len(words) != parent.ntot:

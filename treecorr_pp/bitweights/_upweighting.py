@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 import treecorr
 
-from .._adapters.base_catalog import standard_columns
-from .._adapters.counted import terms_of
-from .._adapters.sources import RADIANS
+from .._catalog.base import standard_columns
+from .._catalog.row_sources import RADIANS
 from .._core.designs import PLAIN
+from .._correlation.base import terms_of
 from .._counting.binning import Binning
 from .._counting.job import PatchList
 from .._pickles import Leftover

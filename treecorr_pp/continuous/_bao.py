@@ -7,6 +7,7 @@ import numpy as np
 import treecorr
 from numpy.typing import ArrayLike
 
+from .._pickles import Picklable
 from .._typing import Array
 from ._bases import checked_range
 from ._bins import Bins, check_regular, solve
@@ -19,7 +20,7 @@ _K0, _K1, _K2, _K3 = 0.1, 10.0, 0.1, 0.001
 _MAX_STEP = 0.1
 
 
-class BAO:
+class BAO(Picklable):
     r"""A template dilated by `alpha`, its derivative by `alpha`, and three broadband terms.
 
     Parameters

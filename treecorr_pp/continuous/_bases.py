@@ -6,6 +6,7 @@ from numbers import Integral
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._pickles import Picklable
 from .._typing import Array
 
 Basis = Callable[[Array], ArrayLike]
@@ -37,7 +38,7 @@ def evaluate(basis: Basis, x: Array) -> Array:
     return values
 
 
-class Spline:
+class Spline(Picklable):
     """`K` B-splines with evenly spaced knots. They sum to 1 from `lo` to `hi`, and are 0 outside.
 
     Parameters
@@ -75,7 +76,7 @@ class Spline:
         )
 
 
-class TopHat:
+class TopHat(Picklable):
     """One function for each bin between `edges`, 1 inside it and 0 outside. It gives the binned estimate.
 
     Parameters

@@ -4,7 +4,6 @@ The pairs of a bin are shared between its two Gauss points, so as to keep their 
 separation. A sum over these nodes then equals the sum over pairs to second order in the bin width.
 """
 
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,7 +13,9 @@ import treecorr
 from .. import _bridge
 from .._core import combiner
 from .._core.terms import SUM_R, WEIGHT, Terms
+from .._pickles import Picklable
 from .._typing import Array
+from .._warnings import InputWarning, warn
 from ._bases import Basis, TopHat, checked_range, evaluate
 
 #: The most that any combination of the basis may vary within bins, as a share of its mean square.
@@ -58,7 +59,7 @@ def fine_bins(lo: float, hi: float, nbins: int = 1000, log: bool = False) -> dic
 
 
 @dataclass(frozen=True, eq=False)
-class Bins:
+class Bins(Picklable):
     """The bins of a count. All separations are in its `units`."""
 
     #: As TreeCorr has them. On the sphere its Euclidean metric bins chords.
@@ -172,11 +173,11 @@ class Bins:
         if worst > MAX_VARIATION:
             raise _too_coarse(f"it varies by {np.sqrt(worst):.0%} within a bin")
         if isinstance(basis, TopHat) and not aligned and not _on_edges(basis.edges, self.edges):
-            warnings.warn(
+            message = (
                 "Some edges of the top-hats fall inside counted bins, which blurs them by up to a bin. "
-                "For exact edges, count with the same spacing and a multiple of their number of bins.",
-                stacklevel=4,
+                "For exact edges, count with the same spacing and a multiple of their number of bins."
             )
+            warn(InputWarning(message))
         return bins.values(basis)
 
 

@@ -14,7 +14,7 @@ from scipy import fft, special
 from scipy.spatial import KDTree
 
 from .. import _bridge
-from .._adapters.base_catalog import sample_of
+from .._catalog.base import sample_of
 from .._core import combiner
 from .._core.terms import Terms
 from .._typing import Array

@@ -1,18 +1,19 @@
 """The numerator and denominator of an estimator in fine bins, with their resamples and noise."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Unpack
 
 import numpy as np
 import treecorr
 
-from .._adapters import checks
-from .._adapters.correlation import check_partners
-from .._adapters.counted import pair_weight, terms_of
+from .._checks import counts as checks
 from .._core import combiner, label_noise
 from .._core.terms import Terms
+from .._correlation.base import terms_of
+from .._correlation.nn import as_pp_correlation, mean_pair_weight
+from .._pickles import Picklable
 from .._typing import Array
+from .._warnings import CovarianceWarning, warn
 from . import _box
 from ._bins import Bins, by_bin
 from ._box import Box
@@ -41,7 +42,7 @@ def _check(dd: treecorr.NNCorrelation, partners: Mapping[str, treecorr.NNCorrela
         if count.tot == 0:
             raise ValueError(f"{name} has tot=0. Call its process first.")
         checks.check_same_bins(dd, count, f"DD and {name.upper()}")
-    check_partners(dd, partners)
+    as_pp_correlation(dd)._check_partners(partners)
     if len(dd.results):
         checks.check_patch_numbers(dd, partners)
 
@@ -57,7 +58,7 @@ def _whole_terms(name: str, corr: treecorr.NNCorrelation) -> Terms:
     return terms
 
 
-class Counts:
+class Counts(Picklable):
     """Checked counts, each divided by its total. `estimate` describes the arguments.
 
     Attributes
@@ -98,7 +99,7 @@ class Counts:
         if not partners:
             jackknife = (options.get("var_method") or dd.var_method) in ("shot", "jackknife")
             default = "match" if box is not None and jackknife else "mean"
-        self.scheme = Scheme.of(dd, terms["dd"], terms.values(), default_weight=default, **options)
+        self.scheme = Scheme.of(dd, terms, default_weight=default, **options)
         if not self.scheme.resamples:
             if box is not None:
                 raise ValueError("box is only for a covariance from patches; leave it out.")
@@ -115,7 +116,7 @@ class Counts:
         """TreeCorr's shot noise, as the variance of `excess` over `pairs`, and the label noise in both."""
         estimator, totals = self._estimator, {name: count.tot for name, count in counts.items()}
         weights = {
-            name: weight if (weight := pair_weight(count)) > 0 else 1.0 for name, count in counts.items()
+            name: weight if (weight := mean_pair_weight(count)) > 0 else 1.0 for name, count in counts.items()
         }
         self.shot = estimator.shot_noise(weights, totals) / totals["dd"]
         self.noise: list[label_noise.LabelNoise] = []
@@ -139,11 +140,11 @@ class Counts:
         _box.check_weights(self.scheme, terms, box is not None)
         weight, tot = self.scheme.sums(terms if box is None else combiner.scaled(terms))
         if box is None:
-            warnings.warn(
+            message = (
                 "With analytic randoms and no catalog, patches overstate the error of the smooth part of xi, "
-                "often many times. Pass the counted catalog as box=cat, or use var_method='shot'.",
-                stacklevel=4,
+                "often many times. Pass the counted catalog as box=cat, or use var_method='shot'."
             )
+            warn(CovarianceWarning(message))
             dr = rr = np.ones_like(weight)
         else:
             cats = list(box) if isinstance(box, (tuple, list)) else [box]

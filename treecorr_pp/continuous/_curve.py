@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._pickles import Picklable
 from .._typing import Array
 from ._bins import ROUNDING, Bins
 
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
 _BLOCK = 256
 
 
-class Curve(ABC):
+class Curve(Picklable, ABC):
     """A correlation function that can be evaluated anywhere in its `support`."""
 
     def __init__(self, bins: Bins, support: tuple[float, float], var_method: str) -> None:

@@ -8,11 +8,12 @@ import treecorr
 from numpy.typing import ArrayLike
 
 from .. import _bridge
-from .._adapters.base_catalog import ExtendedCatalog, input_rows
-from .._adapters.correlation import PPNNCorrelation
-from .._adapters.counted import terms_of
-from .._adapters.derived import as_extended, with_columns
+from .._catalog.base import ExtendedCatalog, input_rows
+from .._catalog.derived import as_extended, with_columns
 from .._core import combiner, label_noise
+from .._correlation.base import terms_of
+from .._correlation.nn import PPNNCorrelation
+from .._pickles import Picklable, picklable_tuple
 from .._reading.column import as_numbers
 from .._typing import Array, Config, Seed
 from ._bases import Basis, evaluate
@@ -35,6 +36,7 @@ def _functions_of(basis: Basis, values: Array, name: str) -> Array:
     return evaluate(basis, values)
 
 
+@picklable_tuple
 class _Objects(NamedTuple):
     """A catalog, and the functions of its property over (objects, G)."""
 
@@ -56,7 +58,7 @@ class _Objects(NamedTuple):
         return cls(cat, functions)
 
 
-class Property:
+class Property(Picklable):
     """Data and their randoms, with a property for each object and a basis in that property.
 
     Parameters
@@ -96,7 +98,7 @@ class Property:
         return with_columns(objects.cat, factor=objects.functions[:, list(functions)].prod(axis=1))
 
 
-class PropertyEstimate:
+class PropertyEstimate(Picklable):
     """A correlation function of separation and of both objects' properties. Call it with (r, a, b).
 
     Attributes
@@ -124,7 +126,7 @@ class PropertyEstimate:
         return self.at(a, b)(r)
 
 
-class PropertyCounts:
+class PropertyCounts(Picklable):
     """The weighted counts that any basis in separation needs, counted once.
 
     Parameters

@@ -1,20 +1,19 @@
 """A choice of patch resampling, applied to whole arrays of fine bins."""
 
-import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import TypedDict
 
 import numpy as np
 import treecorr
 
-from .._adapters import alarms
+from .._checks.errors import few_wrong_labels, overstated_errors
 from .._core import combiner
-from .._core.resampling import BEST_WEIGHTS, Resample, check_scheme, covariance, resample
+from .._core.resampling import Resample, chosen_scheme, covariance, resample
 from .._core.terms import Terms
+from .._pickles import Picklable
 from .._typing import Array, Seed
-
-_METHODS = ("shot", "jackknife", "sample", "bootstrap", "marked_bootstrap")
+from .._warnings import warn
 
 
 class ErrorOptions(TypedDict, total=False):
@@ -27,7 +26,7 @@ class ErrorOptions(TypedDict, total=False):
 
 
 @dataclass(frozen=True)
-class Scheme:
+class Scheme(Picklable):
     """One of TreeCorr's variance methods, with its resamples drawn. "shot" has none."""
 
     method: str
@@ -38,8 +37,7 @@ class Scheme:
     def of(
         cls,
         dd: treecorr.NNCorrelation,
-        terms: Terms,
-        partners: Iterable[Terms] = (),
+        counts: Mapping[str, Terms],
         *,
         var_method: str | None = None,
         cross_patch_weight: str | None = None,
@@ -48,30 +46,26 @@ class Scheme:
         default_weight: str | None = None,
     ) -> "Scheme":
         """The scheme asked for, or else that of `dd`, or else the best that its patches allow."""
-        method = var_method or ("jackknife" if dd.var_method == "shot" and terms.patched else dd.var_method)
-        if method not in _METHODS:
-            raise ValueError(f"var_method must be one of {', '.join(_METHODS)}, not {method!r}.")
+        terms = counts["dd"]
+        method = var_method or (None if dd.var_method == "shot" else dd.var_method)
+        weight = cross_patch_weight or default_weight
+        if method == dd.var_method or (var_method is None and dd.cross_patch_weight):
+            weight = cross_patch_weight or dd.cross_patch_weight or default_weight or "simple"
+        method, weight = chosen_scheme(method, weight, terms.patched)
         if num_bootstrap is not None and ("bootstrap" not in method or num_bootstrap < 2):
             raise ValueError("num_bootstrap must be at least 2, and needs a bootstrap as var_method.")
         if method == "shot":
             if cross_patch_weight is not None:
                 raise ValueError("cross_patch_weight needs patches, and a var_method other than 'shot'.")
             return cls(method, "", [])
-        if not terms.patched:
-            raise ValueError(f"var_method={method!r} needs patches; count catalogs that have them.")
-        if method == dd.var_method or (var_method is None and dd.cross_patch_weight):
-            cross_patch_weight = cross_patch_weight or dd.cross_patch_weight or default_weight or "simple"
-        weight = cross_patch_weight or default_weight or BEST_WEIGHTS.get(method, "simple")
-        check_scheme(method, weight)
-        for alarm in alarms.few_wrong_labels(terms):
-            warnings.warn(alarm, stacklevel=4)
-        for alarm in alarms.overstated_errors(dd, method, weight):
-            dd.logger.warning("Warning: %s", alarm)
+        warn(*few_wrong_labels(terms))
+        for problem in overstated_errors(counts, method, weight):
+            dd.logger.warning("Warning: %s", problem)
         npatch = max(terms.shape)
         chosen: Iterable[Array | int] = range(npatch)
         if "bootstrap" in method:
             chosen = np.random.default_rng(rng).choice(npatch, (num_bootstrap or dd.num_bootstrap, npatch))
-        visited = np.any([t.visited for t in (terms, *partners) if t.shape == terms.shape], axis=0)
+        visited = np.any([t.visited for t in counts.values() if t.shape == terms.shape], axis=0)
         return cls(method, weight, [resample(method, weight, k, visited) for k in chosen])
 
     def sums(self, terms: Terms) -> tuple[Array, Array]:

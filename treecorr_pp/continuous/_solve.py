@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import treecorr
 
+from .._pickles import picklable_tuple
 from .._typing import Array, Seed
 from ._bases import Basis, evaluate
 from ._bins import Bins, check_regular, solve
@@ -16,6 +17,7 @@ from ._scheme import ErrorOptions
 SPARSE_RESAMPLE = "That is so in a resample only: use fewer functions or patches, or var_method='shot'."
 
 
+@picklable_tuple
 class Solution(NamedTuple):
     amplitudes: Array
     cov: Array

@@ -1,7 +1,7 @@
 """What the labels say of the catalog, of the correction, and of their own design. See docs/errors.md."""
 
-from .._adapters.label_summary import FALSE_ALARM_RATE as FALSE_ALARM_RATE
-from .._adapters.label_summary import LabelSummary
+from .._checks.label_summary import FALSE_ALARM_RATE as FALSE_ALARM_RATE
+from .._checks.label_summary import LabelSummary
 from ._comparing import report, summarize
 from ._report import Report
 

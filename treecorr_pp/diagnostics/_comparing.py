@@ -1,20 +1,17 @@
 """From a corrected estimate and its catalogs to the report."""
 
-from dataclasses import replace
-
 import numpy as np
 import treecorr
 
 from .. import _bridge
-from .._adapters import alarms
-from .._adapters.base_catalog import design_of
-from .._adapters.correlation import PPNNCorrelation
-from .._adapters.counted import noise_of, second_axis_of, terms_of
-from .._adapters.label_summary import LabelSummary, banner
-from .._adapters.review import census_of
-from .._core import combiner
+from .._catalog.base import design_of
+from .._checks.label_summary import LabelSummary, banner
+from .._checks.labels import summarize_labels
 from .._core.designs import LabelDesign
+from .._correlation.base import terms_of
+from .._correlation.nn import PPNNCorrelation
 from .._typing import Array
+from .._warnings import FewLabelsWarning
 from . import _errors
 from ._report import Report
 
@@ -35,16 +32,7 @@ def summarize(cat: treecorr.Catalog, *, low_mem: bool = False) -> LabelSummary:
     patches = cat.get_patches(low_mem=low_mem)
     if not isinstance(design_of(patches[0]), LabelDesign):
         raise ValueError("The catalog has no labels to summarize.")
-    return census_of(patches, low_mem).summary()
-
-
-def _naive(dd: PPNNCorrelation) -> Array:
-    counts = {name: terms_of(count).naive for name, count in {"dd": dd, **_bridge.partners_of(dd)}.items()}
-    if not all(map(combiner.total, counts.values())):
-        return np.full(dd.xi.shape, np.nan)
-    shares = {name: combiner.normalized(terms) for name, terms in counts.items()}
-    naive = combiner.Estimator.of(shares).xi(shares)
-    return np.where(shares["rr"] != 0, naive, dd.xi.ravel()).reshape(dd.xi.shape)
+    return summarize_labels(patches, low_mem)
 
 
 def _notes(dd: PPNNCorrelation, has_labels: bool) -> list[str]:
@@ -57,13 +45,13 @@ def _notes(dd: PPNNCorrelation, has_labels: bool) -> list[str]:
     empty = np.count_nonzero(_bridge.partners_of(dd)["rr"].weight == 0)
     if empty:
         notes.append(f"WARNING: {empty} bins hold no pair of randoms, so their xi means nothing.")
-    return notes + [banner(alarm) for alarm in alarms.of_estimate(dd)]
+    return notes
 
 
 def _second_axis(dd: PPNNCorrelation) -> dict[str, Array]:
     if dd.bin_type == "TwoD":
         return {"dx": dd.dxnom, "dy": dd.dynom}
-    axis = second_axis_of(dd)
+    axis = getattr(dd, "_second_axis", {})
     if not any(axis.values()):
         return {}
     size = dd.xi.shape[1]
@@ -85,21 +73,26 @@ def report(dd: PPNNCorrelation, *cats: treecorr.Catalog | LabelSummary) -> Repor
     -------
     Report
     """
-    if not _bridge.partners_of(dd):
+    if not dd._has_estimate:
         raise RuntimeError("You need to call calculateXi before calling report.")
     if terms_of(dd).labeled and not cats:
         raise TypeError("Pass the labeled catalog too: report(dd, cat).")
     labels = [cat if isinstance(cat, LabelSummary) else summarize(cat) for cat in cats]
-    sigma, noise = (np.sqrt(variance).reshape(dd.xi.shape) for variance in (dd.varxi, noise_of(dd).variance))
-    naive, used = _naive(dd), labels if terms_of(dd).labeled else []
-    plain = Report(
-        dd.meanr, dd.xi, sigma, naive, noise, labels, _notes(dd, bool(labels)), dd.sep_units, _second_axis(dd)
-    )
-    return replace(
-        plain,
+    used, problems, naive_dd = labels if terms_of(dd).labeled else [], dd._warnings(), dd._naive()
+    naive = np.full(dd.xi.shape, np.nan) if naive_dd is None else naive_dd.xi
+    noise = np.sqrt(dd._label_noise().variance).reshape(dd.xi.shape)
+    return Report(
+        theta=dd.meanr,
+        xi=dd.xi,
+        sigma=np.sqrt(dd.varxi).reshape(dd.xi.shape),
+        naive=naive,
+        correction_error=noise,
+        labels=labels,
+        notes=_notes(dd, bool(labels)) + [banner(problem) for problem in problems],
+        units=dd.sep_units,
+        second_axis=_second_axis(dd),
         by_chance=_errors.by_chance(dd, used, naive) if used else noise,
         interval=_errors.interval(dd, used, naive),
         spectra_needed=_errors.spectra_needed(dd, used) if used else None,
-        sigma_is_doubtful=dd.var_method != "shot"
-        and bool(alarms.few_wrong_labels(terms_of(dd)) + alarms.rare_pairs(dd)),
+        sigma_is_doubtful=any(isinstance(problem, FewLabelsWarning) for problem in problems),
     )

@@ -4,14 +4,15 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+import treecorr
 from scipy.special import ndtri, stdtrit
 
 from .. import _bridge
-from .._adapters.correlation import PPNNCorrelation
-from .._adapters.counted import noise_of, other_variance, terms_of
-from .._adapters.label_summary import LabelSummary
+from .._checks.label_summary import LabelSummary
 from .._core import combiner
 from .._core.terms import Side
+from .._correlation.base import terms_of
+from .._correlation.nn import PPNNCorrelation
 from .._typing import Array
 
 #: The wrong labels that a sample is taken to have missed by luck.
@@ -25,7 +26,7 @@ def _mistake_variance(side: Side, summary: LabelSummary) -> float:
     """What one more wrong label would add to the variance of a side's total weight: (1 − π)(w/π)²."""
     reach = 1 - summary.trusted
     unsampled = max(1 - summary.labels / (reach * summary.objects), 0)
-    weight = reach * summary.objects * side.pieces["w"].sum() / side.pieces["n"].sum()
+    weight = reach * summary.objects * side.patches["w"].sum() / side.patches["n"].sum()
     return unsampled * weight**2 / (summary.effective_labels * summary.labels)
 
 
@@ -42,16 +43,16 @@ def _unseen(
     crowding = np.divide(1 + xi, random_share, out=np.zeros(len(xi)), where=random_share > 0)
     seen, more, mistakes, targets = np.zeros((4, 2))
     for k, (side, summary) in enumerate(zip(combiner.scaled_labels(terms)[0], (labels[0], labels[-1]))):
-        total = side.pieces["u"].sum() + side.pieces["v"].sum()
-        targets[k] = side.pieces["n"].sum() * total / side.pieces["w"].sum()
+        total = side.patches["u"].sum() + side.patches["v"].sum()
+        targets[k] = side.patches["n"].sum() * total / side.patches["w"].sum()
         if side.labeled:
-            seen[k] = side.pieces["q1"].sum() / total**2
+            seen[k] = side.patches["sum_var"].sum() / total**2
             more[k] = UNSEEN_MISTAKES * _mistake_variance(side, summary) / total**2
             mistakes[k] = side.wrong_labels + UNSEEN_MISTAKES
-    meetings = 2 if terms.shared else 1
-    singles = meetings * (more @ (1 / targets[::-1]) * crowding + more.sum() * xi**2)
-    pairs = meetings * (np.prod(seen + more) - np.prod(seen)) * crowding + missed
-    expected_pairs = np.prod(mistakes) * (1 + xi) * random_share / meetings
+    pair_multiplicity = 2 if terms.shared else 1
+    singles = pair_multiplicity * (more @ (1 / targets[::-1]) * crowding + more.sum() * xi**2)
+    pairs = pair_multiplicity * (np.prod(seen + more) - np.prod(seen)) * crowding + missed
+    expected_pairs = np.prod(mistakes) * (1 + xi) * random_share / pair_multiplicity
     return singles + pairs * np.minimum(expected_pairs / RARE_PAIR, 1)
 
 
@@ -71,7 +72,7 @@ def by_chance(dd: PPNNCorrelation, labels: Sequence[LabelSummary], naive: Array)
     That is the label noise, and the shot noise by which the true and the selected objects would differ even if
     every label were known. Both are sums over the labels: with the factor 1 − π, and with π.
     """
-    noise = noise_of(dd)
+    noise = dd._label_noise()
     groups = noise.groups.copy()
     groups["unsampled"] = 1 - groups["unsampled"]
     shot = replace(noise, groups=groups).first_order().variance * max(map(_selection_scatter, labels))
@@ -80,16 +81,19 @@ def by_chance(dd: PPNNCorrelation, labels: Sequence[LabelSummary], naive: Array)
     return np.sqrt(label_noise + shot + _unseen(dd, labels, naive)).reshape(dd.xi.shape)
 
 
+def sigmas_for_95(corr: treecorr.Corr2) -> float:
+    """Half the width of a 95% interval, in standard errors. Student's t allows for the number of patches."""
+    return ndtri(0.975) if corr.var_method == "shot" else stdtrit(max(corr.npatch1, corr.npatch2) - 1, 0.975)
+
+
 def interval(dd: PPNNCorrelation, labels: Sequence[LabelSummary], naive: Array) -> Array:
     """The ends of a 95% interval, which allows for the wrong labels, and the pairs of them, that were not drawn."""
-    variance, factor = dd.varxi.ravel().copy(), ndtri(0.975)
-    if dd.var_method != "shot":
-        factor = stdtrit(max(dd.npatch1, dd.npatch2) - 1, 0.975)
+    variance = dd.varxi.ravel().copy()
     if labels:
         variance += _unseen(
-            dd, labels, naive, 0 if dd.var_method == "shot" else noise_of(dd).missed_by_resampling
+            dd, labels, naive, 0 if dd.var_method == "shot" else dd._label_noise().missed_by_resampling
         )
-    margin = factor * np.sqrt(variance).reshape(dd.xi.shape)
+    margin = sigmas_for_95(dd) * np.sqrt(variance).reshape(dd.xi.shape)
     return np.array([dd.xi - margin, dd.xi + margin])
 
 
@@ -98,8 +102,8 @@ def spectra_needed(dd: PPNNCorrelation, labels: Sequence[LabelSummary]) -> Array
 
     With x = n/m − 1, the variance from single residuals goes as x, and that from their pairs as x².
     """
-    noise, summary = noise_of(dd), max(labels, key=lambda each: each.labels)
-    rest, linear = other_variance(dd), noise.variance - noise.pairs
+    noise, summary = dd._label_noise(), max(labels, key=lambda summary: summary.labels)
+    rest, linear = dd._other_variance(), noise.variance - noise.pairs
     with np.errstate(divide="ignore", invalid="ignore"):
         factor = 2 * rest / (linear + np.sqrt(linear**2 + 4 * noise.pairs * rest))
         objects = summary.objects * (1 - summary.trusted)

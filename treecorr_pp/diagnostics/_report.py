@@ -6,13 +6,13 @@ from textwrap import fill
 import numpy as np
 from scipy.special import ndtri
 
-from .. import _pickles
-from .._adapters.label_summary import LabelSummary
+from .._checks.label_summary import LabelSummary
+from .._pickles import Picklable
 from .._typing import Array
 
 
 @dataclass(frozen=True, eq=False)
-class Report:
+class Report(Picklable):
     """Whether the correction is worth its noise. Print it.
 
     Attributes
@@ -52,9 +52,6 @@ class Report:
     spectra_needed: Array | None = None
     sigma_is_doubtful: bool = False
 
-    def __reduce__(self) -> tuple[object, ...]:
-        return _pickles.reduced(self)
-
     @property
     def correction(self) -> Array:
         """``xi - naive``."""
@@ -87,14 +84,14 @@ class Report:
         return bool(self._beyond(self._threshold).any())
 
     def _significance(self) -> str:
-        count = f"{self.significant.sum()} of {self.xi.size} bins"
         if self._is_biased:
+            count = f"{self.significant.sum()} of {self.xi.size} bins"
             return f"The correction is significant ({count}): the naive estimate is biased."
         limits = np.nan_to_num(self.bias_limit.ravel())
         worst, unit = limits.argmax(), f" {self.units}" if self.units else ""
         return (
-            f"The correction is not significant: {count} pass 2 sigma, but none passes {self._threshold:.1f}, the bar "
-            f"for this many. The naive estimate could still be off by {limits[worst]:.2g} at "
+            f"The correction is not significant: with {self.xi.size} bins, one would have to pass "
+            f"{self._threshold:.1f} sigma. The naive estimate could still be off by {limits[worst]:.2g} at "
             f"{self.theta.ravel()[worst]:.3g}{unit}, and by {np.median(limits):.2g} in a typical bin."
         )
 

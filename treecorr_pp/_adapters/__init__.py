@@ -1,1 +1,0 @@
-"""`PPCatalog` and `PPNNCorrelation`, which give the core TreeCorr's interface."""

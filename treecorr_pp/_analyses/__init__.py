@@ -1,1 +1,0 @@
-"""Whole measurements in one call, and their results."""

@@ -1,0 +1,121 @@
+"""New catalogs made from others: with other columns, other patches, or fewer rows."""
+
+import hashlib
+from typing import TypeVar
+
+import numpy as np
+import treecorr
+
+from .. import _bridge
+from .._core.designs import Design
+from .._core.hashing import MODULUS, row_hashes
+from .._footprint import Footprint
+from .._reading.inputs import FIELDS
+from .._typing import Array
+from .base import (
+    Contents,
+    ExtendedCatalog,
+    chunks_of,
+    contents_of,
+    design_of,
+    from_rows,
+    opened,
+    row_range,
+    sample_of,
+    standard_columns,
+)
+from .row_sources import RADIANS, InMemory, UserInput
+
+C = TypeVar("C", bound=ExtendedCatalog)
+
+
+def _copied(cat: treecorr.Catalog) -> dict[str, Array]:
+    return {name: values.copy() for name, values in standard_columns(cat).items()}
+
+
+def _same_patches(cat: treecorr.Catalog) -> dict[str, object]:
+    """The arguments that give a catalog of the same rows the same patches."""
+    if _bridge.given_centers(cat) is not None and _bridge.patch_number(cat) is None:
+        return {"patch_centers": _bridge.given_centers(cat)}
+    return {} if cat.patch is None else {"patch": cat.patch, "npatch": cat.npatch}
+
+
+def as_extended(cat: treecorr.Catalog) -> ExtendedCatalog:
+    """One of our catalogs with the objects and patches of any TreeCorr catalog."""
+    if isinstance(cat, ExtendedCatalog):
+        return cat
+    arguments = {"keep_zero_weight": True, "logger": cat.logger, "save_patch_dir": cat.save_patch_dir}
+    arguments |= _same_patches(cat) | ({} if cat.ra is None else RADIANS)
+    return opened(ExtendedCatalog, Contents(InMemory(_copied(cat), {}, Design())), None, arguments)
+
+
+def with_columns(cat: C, design: Design | None = None, **columns: Array) -> C:
+    """The same objects and patches with other extra columns, and perhaps another design."""
+    contents = contents_of(cat)
+    # A new noisy label leaves nothing of the old selection, unless it is fitted to that one.
+    is_replaced = "noisy" in columns and "given" not in columns
+    kept = {
+        name: values
+        for name, values in contents.columns.items()
+        if not (is_replaced and name in ("given", "noisy_w"))
+    }
+    source = InMemory(_copied(cat), kept | columns, design or design_of(cat), remarks=contents.source.notes)
+    return from_rows(cat, source, None, **_same_patches(cat))
+
+
+def selection(cat: C, weights: Array, keep_patches: bool = True) -> C:
+    """A catalog without labels of these objects, with their weights multiplied by `weights`."""
+    columns = _copied(cat) | {"w": cat.w * weights}
+    columns.pop("wpos", None)
+    patches = _same_patches(cat) if keep_patches else {}
+    return from_rows(cat, InMemory(columns, {}, Design()), None, keep_zero_weight=False, **patches)
+
+
+def with_patches(cat: C, centers: Array | None, footprint: Footprint | None = None) -> C:
+    """A catalog with patches around `centers` (None keeps its own), cut to a footprint."""
+    own = _bridge.given_centers(cat)
+    if footprint is None and (centers is None or (own is not None and np.array_equal(centers, own))):
+        return cat
+    source, patches = (
+        contents_of(cat, load=False).source,
+        {} if centers is None else {"patch_centers": centers},
+    )
+    if footprint is not None and isinstance(source, UserInput) and "parent_size" in source.inputs.options:
+        cat.load()  # The chance of a label is that before the footprint cuts any.
+    unread = source if isinstance(source, UserInput) and not cat.loaded else None
+    if footprint is not None and not (unread.inputs.has("ra") if unread else cat.ra is not None):
+        raise ValueError("A footprint needs a catalog with ra and dec.")
+    if unread is not None:
+        unread = unread.with_arguments(**patches)
+        return opened(type(cat), Contents(unread, footprint), unread.config, unread.arguments)
+    rows = InMemory(_copied(cat), contents_of(cat).columns, design_of(cat), remarks=source.notes)
+    arguments = {"keep_zero_weight": False, "save_patch_dir": cat.save_patch_dir} | (
+        patches or _same_patches(cat)
+    )
+    return from_rows(cat, rows, footprint, **arguments)
+
+
+def thinned(cat: C, size: int) -> C:
+    """About `size` of the objects, or all, with no extra columns or patches."""
+    nrows = len(row_range(cat))
+    parts = []
+    for chunk in chunks_of(cat):
+        rows = row_hashes(chunk.x, chunk.y) < MODULUS * min(1, size / nrows)
+        parts.append({name: values[rows] for name, values in standard_columns(chunk).items()})
+    columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    return from_rows(cat, InMemory(columns, {}, Design()))
+
+
+def digest(cat: treecorr.Catalog) -> bytes:
+    """A hash of all that a count can depend on."""
+    sample = sample_of(cat)
+    checksum = hashlib.sha256(repr((sample.patch, cat.npatch, cat.coords)).encode())
+    arrays = [
+        *(getattr(cat, name) for name in ("x", "y", "z", "w", "wpos", *FIELDS)),
+        sample.noisy,
+        sample.chance,
+        sample.design.joint_with_itself().factor,
+    ]
+    for values in (*arrays, *contents_of(cat).columns.values()):
+        checksum.update(b"|" if values is None else np.ascontiguousarray(values).data)
+    return checksum.digest()

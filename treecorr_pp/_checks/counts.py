@@ -1,0 +1,177 @@
+"""Checks of finished counts: that they can be scaled up, and that they belong in one estimate."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from treecorr import Corr2, NNCorrelation
+
+from .. import _bridge
+from .._core import combiner
+from .._core.designs import PLAIN
+from .._core.resampling import Resample
+from .._core.terms import Terms, check_same_patches
+from .._warnings import LostPairsWarning, PPWarning, WeightsWarning
+from .errors import describe_bins
+
+UNDONE_WEIGHTS = (
+    "The data's weights vary over the sky in a way that the parent's do not. Angular upweighting forces the data to "
+    "the parent's angular counts, which undoes those weights. Give the parent the same ones, with w or parent_w_col."
+)
+
+
+def check_normalization(normalization: str) -> str:
+    if normalization not in ("treecorr", "distinct"):
+        raise ValueError(f"normalization must be 'treecorr' or 'distinct', not {normalization!r}.")
+    return normalization
+
+
+def check_normalizations(dd: NNCorrelation, partners: Mapping[str, NNCorrelation]) -> None:
+    for name, count in partners.items():
+        if (theirs := getattr(count, "normalization", "treecorr")) != dd.normalization:
+            raise ValueError(
+                f"DD has normalization={dd.normalization!r} but {name} has {theirs!r}. "
+                "Count all of them with PPNNCorrelation and the same normalization."
+            )
+
+
+def check_total(terms: Terms) -> None:
+    """Refuse to divide by a total that the labels have pushed to zero or below."""
+    scales = combiner.scales(terms)
+    for side, a in zip(terms.sides, (scales["vu"], scales["uv"])):
+        total = side.patches["u"].sum() + (a * side.patches["v"]).sum()
+        if side.labeled and min(total, combiner.total(terms)) <= 1e-12 * side.patches["u"].sum():
+            raise ValueError(
+                f"The estimated total weight of true objects ({total:.4g}), or of their pairs, is not positive. "
+                "Check that truth and noisy use 1 for the target class, or label more objects."
+            )
+
+
+def check_patch_total(terms: Terms, resample: Resample) -> None:
+    """The "sample" method estimates ξ from each patch alone, and weights it by the patch's total."""
+    if terms.labeled and combiner.total(terms, resample) < 0:
+        raise ValueError(
+            f"Patch {resample.own.argmax()} has too few labels for var_method='sample': its estimated number of true "
+            "pairs is negative. Use the jackknife, or fewer patches."
+        )
+
+
+def _binning(corr: Corr2) -> dict[str, object]:
+    """The options that define the bins of a correlation, with those of any second axis."""
+    unit = _bridge.sep_unit(corr)
+    bins = {"min_sep": corr.min_sep * unit, "max_sep": corr.max_sep * unit, "nbins": corr.weight.shape}
+    names = ("bin_type", "metric", "min_rpar", "max_rpar", "xperiod", "yperiod", "zperiod")
+    return bins | {name: getattr(corr, name) for name in names} | getattr(corr, "_second_axis", {})
+
+
+def check_same_bins(corr: Corr2, other: Corr2, what: str) -> None:
+    theirs = _binning(other)
+    for name, value in _binning(corr).items():
+        other_value = theirs.get(name)
+        if value is None or other_value is None or value == other_value:
+            continue
+        are_numbers = isinstance(value, float) and isinstance(other_value, float | int)
+        if not (are_numbers and np.isclose(np.array(value), np.array(other_value), rtol=1e-9, atol=0)):
+            raise ValueError(f"{what} have different binning ({name}). Count them with one config.")
+
+
+def check_patch_numbers(dd: NNCorrelation, partners: Mapping[str, NNCorrelation]) -> None:
+    """Refuse the numbers of patches that TreeCorr refuses, with its own messages."""
+    mine = dd.npatch1, dd.npatch2
+    for name, count in partners.items():
+        shape = count.npatch1, count.npatch2
+        if name == "rr" and 1 not in shape and shape != mine:
+            raise RuntimeError("If using patches, RR must be run with the same patches as DD")
+        allowed = mine, (mine[0], 1) if name == "dr" else (1, mine[1])
+        if name != "rr" and (not len(count.results) or shape not in allowed):
+            raise RuntimeError(f"{name.upper()} must be run with the same patches as DD")
+
+
+def check_same_catalogs(counts: Mapping[str, Terms]) -> None:
+    """DR and RD must hold the data of DD with the same correction, and RR none."""
+    dd = counts["dd"]
+    if "rr" in counts and counts["rr"].corrected:
+        raise ValueError(
+            "rr was counted from a catalog with labels or bits. Count it from the randoms alone."
+        )
+    expected = {"dr": dd.sides[0].correction, "rd": dd.sides[1].correction}
+    counted = {}
+    for name in counts.keys() & expected:
+        sides = [side.correction for side in counts[name].sides if side.kind != PLAIN]
+        if len(sides) > 1:
+            raise ValueError(f"{name} has labels or bits on both sides. Count it between data and randoms.")
+        counted[name] = sides[0] if sides else None
+    if len(counted) == 2 and (counted["rd"], counted["dr"]) == tuple(expected.values()):
+        return
+    for name, correction in sorted(counted.items()):
+        if correction == expected[name]:
+            continue
+        if correction is None:
+            raise ValueError(
+                f"{name} is not corrected, but DD is, and mixing them gives a wrong result. A plain "
+                f"treecorr.NNCorrelation skips the labels: count {name.upper()} with the class of DD "
+                "(PPNNCorrelation), on the same catalog."
+            )
+        raise ValueError(
+            f"{name} and DD were counted from different objects, weights or labels. Use one catalog for both."
+        )
+
+
+def check_patch_centers(dd: Terms, other: Terms, what: str) -> None:
+    """Refuse two counts whose patches of equal number are different places."""
+    if 1 in dd.shape or 1 in other.shape:
+        return
+    if len(other.sides[0].patches):
+        for side in other.sides:
+            check_same_patches(dd.sides[0].patches, side.patches, what)
+        return
+    # TreeCorr keeps no centers, but the patches that share pairs must be the same neighbors.
+    touching = np.eye(dd.shape[0], dtype=bool)
+    touching[tuple(other.pairs.T)] = True
+    across = np.abs(dd.counts["uu"][0]).sum(axis=1) * (dd.pairs[:, 0] != dd.pairs[:, 1])
+    strays = across @ ~(touching | touching.T)[tuple(dd.pairs.T)]
+    if np.count_nonzero(across) > 3 and touching.sum() > len(touching) and strays > 0.2 * across.sum():
+        raise ValueError(
+            f"{what} have different patch centers. Use patch_centers=rand.patch_centers for both."
+        )
+
+
+def check_same_bins_and_patches(
+    dd: NNCorrelation, partners: Mapping[str, NNCorrelation], terms: Mapping[str, Terms]
+) -> None:
+    """Refuse `partners` whose bins or patches are not those of DD. `terms` has those of all the counts."""
+    for name, count in partners.items():
+        what = f"DD and {name.upper()}"
+        check_same_bins(dd, count, what)
+        if terms["dd"].shape == terms[name].shape:
+            check_patch_centers(terms["dd"], terms[name], what)
+        if not np.isin(terms[name].influences.groups["cell"], terms["dd"].influences.groups["cell"]).all():
+            raise ValueError(f"{what} split the data into different patches. Use one catalog for both.")
+
+
+def lost_pairs(corr: Corr2, terms: Terms | None) -> list[PPWarning]:
+    """Warnings of what the bit weights of a count cannot put right."""
+    notes, messages = {} if terms is None else terms.notes, []
+    dropped, seen, unseen, blind = (notes.get(k, np.zeros(1)) for k in ("dropped", "seen", "unseen", "blind"))
+    if dropped.any():
+        messages.append(
+            f"{dropped.sum():.0f} observed pairs share no bit, so their probability is zero and they are left "
+            f"out of {describe_bins(corr, dropped > 0)}. If the observed run is not one of the bits, "
+            "use noffset=1 and add 1 to nrealizations."
+        )
+    if (share := unseen / np.maximum(seen + unseen, 1)).max() > 0.01:
+        messages.append(
+            f"Up to {share.max():.0%} of the pairs are labeled together in no run of label_bits, in "
+            f"{describe_bins(corr, share > 0.01)}. Their label errors are not corrected in full. Raise min_sep "
+            "above the collision radius, or use more realizations."
+        )
+    if blind.any():
+        messages.append(
+            f"Close pairs are never observed, so no weight can correct {describe_bins(corr, blind > 0)}; "
+            "see the attribute uninformative. Leave those bins out, or truncate multipoles with min_rp."
+        )
+    problems: list[PPWarning] = [LostPairsWarning(message) for message in messages]
+    return (
+        [*problems, WeightsWarning(UNDONE_WEIGHTS)]
+        if notes.get("reweighted", np.zeros(1)).any()
+        else problems
+    )

@@ -1,0 +1,112 @@
+"""Checks of whether a covariance can be trusted. Each returns its warnings, which the report shows too."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from treecorr import Corr2
+
+from .._core import combiner
+from .._core.label_noise import LabelNoise
+from .._core.resampling import overstates
+from .._core.terms import Side, Terms
+from .._typing import Array
+from .._warnings import CovarianceWarning, FewLabelsWarning, PPWarning
+from .label_summary import FEW_WRONG_LABELS
+
+_USE_THE_INTERVAL = (
+    "Use the report's interval (95% low and high), which allows for this, or label more objects."
+)
+#: Patches are too uneven if one holds this many times the median number of objects.
+_UNEVEN = 3
+
+
+def describe_bins(corr: Corr2, chosen: Array) -> str:
+    low, high = corr.left_edges.ravel()[chosen].min(), corr.right_edges.ravel()[chosen].max()
+    return f"{chosen.sum()} of {chosen.size} bins, between {low:.4g} and {high:.4g} {corr.sep_units}".strip()
+
+
+def _has_little_noise(side: Side) -> bool:
+    """Whether most objects are labeled, and the label noise of the total is well below its shot noise."""
+    n, m, w, u, variance = (side.patches[name].sum() for name in ("n", "m", "w", "u", "sum_var"))
+    return m > n / 2 and variance < 0.25 * u * w / n
+
+
+def few_wrong_labels(terms: Terms, has_interval: bool = True) -> list[PPWarning]:
+    """Resampling sees the label noise only through the wrong labels that were drawn, so it needs enough of them."""
+    sides, influences = combiner.scaled_labels(terms)
+    for k, side in enumerate(sides):
+        number, on_side = side.wrong_labels, influences.groups["side"] == k
+        if not side.labeled or not influences.groups["unsampled"][on_side].any() or _has_little_noise(side):
+            continue
+        if not number and influences.sums[on_side].any():  # Pairs with a factor keep no variances.
+            continue
+        if number < FEW_WRONG_LABELS - 1e-6:
+            message = (
+                f"The label noise rests on only {int(number + 1e-6)} wrong labels, too few for errors from patches, "
+                f"which are then often much too small. {_USE_THE_INTERVAL if has_interval else 'Label more objects.'}"
+            )
+            return [FewLabelsWarning(message)]
+    return []
+
+
+def rare_pairs(dd: Corr2, terms: Terms, noise: LabelNoise) -> list[PPWarning]:
+    """Even with enough wrong labels, close pairs of them can be too rare for resampling to see."""
+    is_missed = noise.missed_by_resampling > dd.varxi.ravel()
+    if dd.var_method == "shot" or not terms.labeled or not is_missed.any():
+        return []
+    message = (
+        f"In {describe_bins(dd, is_missed)}, most of the variance comes from pairs of wrong labels, which are too rare "
+        f"for errors from patches to see. {_USE_THE_INTERVAL}"
+    )
+    return [FewLabelsWarning(message)]
+
+
+def uncertain_weights(corr: Corr2, variance: Array) -> list[PPWarning]:
+    """A mean over an estimated weight is unbiased only while that weight is well above its noise."""
+    is_uncertain = (variance > 0) & (corr.weight.ravel() < 3 * np.sqrt(variance))
+    if not is_uncertain.any():
+        return []
+    message = (
+        f"In {describe_bins(corr, is_uncertain)}, the estimated weight of the true lenses' pairs is within 3 sigma of "
+        "zero, so the mean there and its error are not to be trusted. Use wider bins, or label more objects."
+    )
+    return [FewLabelsWarning(message)]
+
+
+def overstated_errors(counts: Mapping[str, Terms], method: str, cross_patch_weight: str) -> list[PPWarning]:
+    """Some ways of resampling these counts give far too much scatter, in TreeCorr as here."""
+    messages = []
+    if any(overstates(method, cross_patch_weight, terms.visited) for terms in counts.values()):
+        messages.append(
+            f"var_method={method!r} with cross_patch_weight={cross_patch_weight!r} credits pairs across patches "
+            "unevenly, and its errors can be several times too large. Use the jackknife, or patch_method='local'."
+        )
+    has_patched_randoms = any(1 not in counts[name].shape for name in counts.keys() & {"dr", "rd"})
+    if "rr" in counts and not counts["rr"].patched and has_patched_randoms:
+        messages.append(
+            "RR has no patches, but the randoms in DR do, so errors from patches can be many times too large. "
+            "Count RR with patches, and keep them when you write it."
+        )
+    return [CovarianceWarning(message) for message in messages]
+
+
+def uneven_patches(name: str, sizes: Sequence[int]) -> list[PPWarning]:
+    """Patches follow the first randoms, so a catalog that reaches far beyond those crowds the patches at their edge."""
+    if max(sizes) <= _UNEVEN * np.median(sizes):
+        return []
+    message = (
+        f"One patch holds {max(sizes) / np.median(sizes):.1f} times the usual share of {name}, so errors from "
+        "patches are unreliable. Give patch_centers that cover all the catalogs, or cut them to one area."
+    )
+    return [CovarianceWarning(message)]
+
+
+def too_few_patches(corr: Corr2, points: int) -> list[PPWarning]:
+    """A covariance has no inverse unless its patches outnumber its points."""
+    if corr.var_method == "shot" or corr.npatch1 > points:
+        return []
+    message = (
+        f"The covariance of {points} points is from {corr.npatch1} patches, so it has no inverse. For a likelihood, "
+        "keep far fewer points than patches, or add label_cov() to a covariance from theory."
+    )
+    return [CovarianceWarning(message)]

@@ -1,0 +1,211 @@
+"""What the labels of a catalog say of it and of their own design, and when they cannot be trusted."""
+
+from dataclasses import dataclass
+from textwrap import fill
+
+import numpy as np
+
+from .._pickles import Picklable
+from .._warnings import DesignWarning, PPWarning, UncorrectedWarning, WeightsWarning
+
+#: How often a sample that does follow its design fails the design test; half goes to each of its two parts.
+FALSE_ALARM_RATE = 0.01
+#: With fewer wrong labels than this, errors that come from the labels' own scatter are unreliable.
+FEW_WRONG_LABELS = 20
+#: With fewer labels than this, nothing can be told from how they are spread.
+FEWEST_TO_JUDGE = 10
+#: How often such a sample is faulted for one of its features; and the standard errors at which w is.
+_FEATURE_ALARM_RATE, _WEIGHT_TREND = 0.002, 3.3
+
+
+def banner(message: object) -> str:
+    return "\n".join(["!" * 79, fill(f"WARNING: {message}", 79), "!" * 79])
+
+
+@dataclass(frozen=True)
+class LabelSummary(Picklable):
+    """The labels of one catalog. Print it.
+
+    After calibration, all that is said of the noisy label is of the one that the user gave.
+
+    Attributes
+    ----------
+    design : str
+    objects, labels : int
+    wrong_labels : int
+        The labeled objects whose noisy label, rounded, is not the true one.
+    effective_labels : float
+        Kish's (Σa)²/Σa², with a each label's object weight over its chance of being drawn.
+    purity, completeness, purity_error, completeness_error : float
+        Σ wỸY over Σ wỸ and over Σ wY, estimated under the design, and their standard errors. The completeness
+        is NaN if no object outside the selection could be labeled.
+    p_position, p_noisy : float
+        The chance that the design would spread labels this unevenly over the sky, and over the noisy label.
+    trusted, trusted_selection : float
+        The shares of Σ w and of Σ wỸ that ``trust_noisy`` leaves uncorrected.
+    nearly_unlabeled, labels_there : float
+        The share of Σ w in a part of the catalog that expects almost no labels, and how many it does expect.
+    is_cut : bool
+        Whether every object is in the selection.
+    lacks_parent_size : bool
+        Whether every rejected object of a stratified catalog is labeled, as if the others had been cut.
+    is_calibrated : bool
+    selection_scatter : float
+        Σ w²(Y/ΣwY − Ỹ/ΣwỸ)² over Σ (residual/ΣwY)²: how the naive estimate's own scatter compares with that
+        of the residuals.
+    feature : str
+    p_feature : float
+        The feature or colour over which the labels are most uneven, and the chance of that among so many.
+    chance_depends_on : str or None
+        With ``label_prob="fit"``, the features and colours that the chances were found to depend on.
+    weight_trend : float
+        By how many standard errors the selection's shortfall of targets rises with w over the sky.
+    given_error, model_error : float
+        The rms of Y − Ỹ, for the label that was given and for the one that the correction uses.
+    predicted, predicted_error : float
+        Σ wỸ of the latter over Σ wY, where there are labels, and its standard error.
+    """
+
+    design: str
+    objects: int
+    labels: int
+    wrong_labels: int
+    effective_labels: float
+    purity: float
+    purity_error: float
+    completeness: float
+    completeness_error: float
+    p_position: float
+    p_noisy: float
+    trusted: float = 0.0
+    trusted_selection: float = 0.0
+    nearly_unlabeled: float = 0.0
+    labels_there: float = 0.0
+    is_cut: bool = False
+    is_calibrated: bool = False
+    selection_scatter: float | None = None
+    feature: str = ""
+    p_feature: float = 1.0
+    chance_depends_on: str | None = None
+    weight_trend: float = 0.0
+    given_error: float = 0.0
+    model_error: float = 0.0
+    predicted: float = 1.0
+    predicted_error: float = 0.0
+    lacks_parent_size: bool = False
+
+    @property
+    def warning(self) -> str | None:
+        """What is wrong, if the labeled set does not look like its design."""
+        tests = (("over the sky", self.p_position), ("over the noisy label", self.p_noisy))
+        failed = [f"{where} (p <= {p:.3f})" for where, p in tests if p <= FALSE_ALARM_RATE / 2]
+        advice = "Describe how the spectra were chosen with strata or label_prob."
+        if self.p_feature <= _FEATURE_ALARM_RATE:
+            failed.append(f"over the feature {self.feature} (p <= {max(self.p_feature, 0.001):.3f})")
+            if self.chance_depends_on is None:
+                advice += ' If they were chosen by the features alone, pass label_prob="fit".'
+        elif self.p_noisy <= FALSE_ALARM_RATE / 2:
+            advice += (
+                " A catalog that lacks the unlabeled rejected objects needs "
+                "parent_size, and noisy=0 for the labeled ones."
+            )
+        if not failed or self.labels < FEWEST_TO_JUDGE:
+            return None
+        return (
+            f"The labeled set does not look like the declared design ({self.design}): it is uneven "
+            f"{' and '.join(failed)}. The correction may be biased. {advice} "
+            f"This test has a {FALSE_ALARM_RATE:.0%} false-alarm rate."
+        )
+
+    @property
+    def warnings(self) -> list[str]:
+        """Every reason not to trust the correction of this catalog."""
+        return [str(problem) for problem in self._problems()]
+
+    def _problems(self) -> list[PPWarning]:
+        problems: list[PPWarning] = [DesignWarning(self.warning)] if self.warning else []
+        if self.weight_trend > _WEIGHT_TREND:
+            message = (
+                f"Where w is large, the labels find more targets for each selected object ({self.weight_trend:.1f} "
+                "sigma). If w was fitted to flatten the selection, the labels remove that pattern again, and w "
+                "over-corrects: pass it as noisy_w instead. If it does apply to the true targets, give noisy_w too."
+            )
+            problems.append(WeightsWarning(message))
+        return problems + [UncorrectedWarning(message) for message in self._uncorrected_parts()]
+
+    def _uncorrected_parts(self) -> list[str]:
+        messages = []
+        if self.trusted:
+            messages.append(
+                f"trust_noisy leaves {_percent(self.trusted)} of the catalog's weight uncorrected, and "
+                f"{_percent(self.trusted_selection)} of the selection's. Wrong labels there still bias the result, "
+                "and no error bar includes them."
+            )
+        if self.nearly_unlabeled:
+            reach = (
+                ""
+                if self.chance_depends_on is None
+                else f"The spectra do not reach all values of {self.chance_depends_on}: "
+            )
+            messages.append(
+                f"{reach}{_percent(self.nearly_unlabeled)} of the catalog's weight is in objects that expect only "
+                f"{self.labels_there:.2g} labels between them. Their wrong labels are all but uncorrected, and the "
+                "errors will not show it. Label more of them, or cut them from data and randoms alike."
+            )
+        if self.is_cut:
+            messages.append(
+                "Every object has noisy above 0.5, as if the catalog were already cut to the selection. The targets "
+                "that it missed are then invisible: contamination is corrected, but incompleteness is not. Include "
+                "the rejected objects with noisy=0, or their spectra with "
+                "parent_size. With no classifier, give each 0.5."
+            )
+        if self.lacks_parent_size:
+            messages.append(
+                "Every object with noisy=0 is labeled. If the unlabeled ones were cut from the catalog, the result is "
+                "biased without their number. Give parent_size; if none was cut, it is the size of each stratum."
+            )
+        return messages
+
+    def _assumptions(self) -> list[str]:
+        lines = []
+        if self.chance_depends_on is not None:
+            lines.append(
+                "The chances of a label were fitted, and depend on "
+                f"{self.chance_depends_on or 'none of the features'}. "
+                "This assumes that the spectra were chosen by the features alone, and not by position or true class."
+            )
+        if self.is_calibrated:
+            lines.append(
+                f"The correction uses calibrated or learned labels, whose rms error is {self.model_error:.3f} against "
+                f"{self.given_error:.3f} for those given. Naive, purity and completeness are of those given."
+            )
+        if self.is_calibrated and self.trusted:
+            lines.append(
+                f"{_percent(self.trusted)} of the catalog rests on those labels "
+                "unchecked. Where they could be checked, "
+                f"they predicted {self.predicted:.3f} +- {self.predicted_error:.3f} times the true number of targets."
+            )
+        return lines
+
+    def __str__(self) -> str:
+        completeness = f"{self.completeness:.3f} +- {self.completeness_error:.3f}"
+        where = f"in the {_percent(1 - self.trusted)} that could be labeled: " if self.trusted else ""
+        lines = [
+            f"{self.objects:,} objects, {self.labels:,} labeled ({self.design}), "
+            f"worth {self.effective_labels:,.0f} effective labels",
+            f"{where}purity {self.purity:.3f} +- {self.purity_error:.3f}, "
+            f"completeness {'unknown' if np.isnan(self.completeness) else completeness}",
+            f"design test: p = {self.p_position:.3f} over the sky, {self.p_noisy:.3f} over the noisy label",
+        ]
+        if self.feature:
+            lines[-1] += f", {self.p_feature:.3f} over the features"
+        lines += [fill(line, 104) for line in self._assumptions()]
+        if self.wrong_labels < FEW_WRONG_LABELS and self.labels < self.objects:
+            lines.append(
+                f"Only {self.wrong_labels} labels disagree with the noisy ones, so the label noise is poorly known."
+            )
+        return "\n".join([*lines, *map(banner, self.warnings)])
+
+
+def _percent(share: float) -> str:
+    return f"{100 * share:.2g}%" if share < 0.095 else f"{share:.0%}" if share < 0.995 else f"{share:.2%}"

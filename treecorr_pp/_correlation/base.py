@@ -1,0 +1,339 @@
+"""What all our correlations share: each keeps `Terms`, and shows them through TreeCorr's attributes."""
+
+import logging
+from dataclasses import asdict, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import treecorr
+
+from .. import _bridge
+from .._checks.counts import check_patch_total
+from .._checks.errors import few_wrong_labels
+from .._checks.labels import check_job_labels
+from .._core import combiner
+from .._core.label_noise import LabelNoise
+from .._core.resampling import Resample, resample
+from .._core.terms import Terms
+from .._counting.counter import Counter
+from .._counting.job import Job
+from .._counting.trees import TreeCounter
+from .._limits import check_bin_limit
+from .._pickles import Picklable
+from .._storage.formats import Format, without_logging
+from .._storage.terms import terms_from_record, terms_to_record
+from .._typing import Array, Config, PathLike, Record
+from .._warnings import warn
+from . import saving
+from .jobs import count_terms, engine_for
+from .results import LazyResults, Results, have_same_counts, set_sums, terms_from_results
+
+
+class Correlation(Picklable, _bridge.Corr2Hooks):
+    """The base of `PPNNCorrelation`, `PPNGCorrelation` and `PPNKCorrelation`.
+
+    The terms are the record of what was counted. ``weight``, ``xi``, ``results`` and TreeCorr's other attributes are
+    set from them: once for the whole survey, and then on a copy for each resample.
+    """
+
+    #: The format of its files, and the attributes that those hold beside the terms.
+    _format: ClassVar[Format]
+    _saved_attributes: ClassVar[tuple[str, ...]] = ("coords", "metric")
+
+    #: None until something is counted, and whenever TreeCorr's own code did the counting.
+    _terms: Terms | None = None
+    #: What `results` last gave out or was given.
+    _results: Results | None = None
+    #: Whether the sums have been turned into means.
+    _is_finalized = False
+    #: Whether every labeled catalog was counted whole, and so had its design test.
+    _had_design_test = True
+    #: The ways of resampling that have been checked for the present estimate.
+    _checked_schemes: frozenset[tuple[str, str]] = frozenset()
+    #: The digits that the user asked for in text files.
+    _precision: int | None = None
+    #: Options for tqdm, to show the progress of counts.
+    _progress: Config | None = None
+
+    def __init__(
+        self, config: Config | None = None, *, logger: logging.Logger | None = None, **kwargs: Any
+    ) -> None:
+        settings = {**(config or {}), **kwargs}
+        check_bin_limit(settings)
+        self._precision = settings.get("precision")
+        try:
+            super().__init__(config, logger=logger, **kwargs)
+        except ZeroDivisionError:
+            raise ZeroDivisionError(
+                "nbins and bin_size must be positive, and so must min_sep for Log bins."
+            ) from None
+
+    def _settings(self) -> Record:
+        """The arguments that make an empty correlation like this one."""
+        return _bridge.minimal_config(self.config)
+
+    def copy(self) -> Self:
+        """A copy that later counts and estimates of this one leave unchanged."""
+        self._sync_results()
+        twin = super().copy()
+        if self._terms is not None or not self._results:
+            twin._results = None
+        return twin
+
+    def clear(self) -> None:
+        """Forget all counts."""
+        self._set_terms(None)
+        self._forget_estimate()
+        self._is_finalized, self._had_design_test = False, True
+        super().clear()
+
+    # From catalogs to terms
+
+    def _counter(self, engine: _bridge.Engine, job: Job) -> Counter:
+        """The counter for a job. A subclass overrides this to count another kind of pair weight."""
+        return TreeCounter(engine)
+
+    def _count(self, job: Job, metric: str | None, num_threads: int | None, corr_only: bool) -> Terms:
+        """Check the labels of a job's catalogs, and count their pairs."""
+        settings = self._settings()
+        engine = engine_for(self, job, metric, num_threads, corr_only, settings.get("engine", "trees"))
+        counter = self._counter(engine, job)
+        _bridge.set_hidden(self, corr_only=engine.corr_only)
+        self._had_design_test &= check_job_labels(job)
+        return count_terms(counter, job, settings.get("normalization", "treecorr"), self._progress)
+
+    def _set_terms(self, terms: Terms | None) -> None:
+        self._terms, self._results, self._checked_schemes = terms, None, frozenset()
+        if terms is not None:
+            self.npatch1, self.npatch2 = terms.shape
+
+    def _merge_terms(self, terms: Terms) -> None:
+        """Add the terms of one more count to those that are kept."""
+        is_empty = self._terms is None and not getattr(self, "tot", 0)
+        merged = terms if is_empty else terms_of(self) + terms
+        self._set_terms(merged)
+        self._is_finalized = False
+        if all(len(side.patches) for side in merged.sides):
+            _bridge.set_hidden(self, meanww=merged.mean_pair_weight)
+
+    def _add(self, terms: Terms) -> None:
+        """Accumulate a count. More labels change how the residuals are scaled, so the sums start again."""
+        self._merge_terms(terms)
+        self._forget_estimate()
+        self._zero_sums()
+        self._set_sums()
+
+    def _add_scaled(self, terms: Terms) -> None:
+        """Accumulate a count whose labels are not pooled with ours: each keeps its own scaling."""
+        self._terms = self._terms and combiner.scaled(self._terms)
+        self._add(combiner.scaled(terms))
+
+    # From terms to TreeCorr's attributes
+
+    def _set_sums(self, resample: Resample | None = None, weight_only: bool = False) -> None:
+        """Set the corrected sums to those of a resample, or of the whole survey."""
+        set_sums(self, combiner.sums(terms_of(self), resample, 1 if weight_only else 4))
+        _bridge.set_hidden(self, cov=None)
+
+    def _set_attributes(self, resample: Resample | None = None, weight_only: bool = False) -> None:
+        """Set the sums, and turn them into means as TreeCorr's ``finalize`` does."""
+        self._set_sums(resample, weight_only)
+        if weight_only and not _bridge.components_of(self):
+            return
+        with np.errstate(all="ignore"):
+            self._sums_to_means()
+            if is_corrected(self):
+                _center_stray_means(self)
+
+    @property
+    def results(self) -> Results:
+        """The counts of each pair of patches, as in TreeCorr. Those of a corrected count cannot be changed."""
+        if self._results is None:
+            has_patches = self._terms is not None and self._terms.patched
+            self._results = LazyResults(terms_of(self), self) if has_patches else {}
+        return self._results
+
+    @results.setter
+    def results(self, results: Results) -> None:
+        self._results = results
+        if self._terms is not None and not results:
+            self._terms = self._terms.without_patches()
+
+    def _sync_results(self) -> None:
+        """Bring the terms in line with a `results` that the user has seen, and may have changed."""
+        results, terms = self._results, self._terms
+        is_unseen = isinstance(results, LazyResults) and results.terms is terms and not results.is_filled
+        if not results or is_unseen or not self._resamples_itself():
+            return
+        edited = terms_from_results(self, results)
+        if terms is not None and terms.shape == edited.shape and have_same_counts(edited, terms):
+            self._terms = replace(terms, visited=edited.visited)
+        elif is_corrected(self):
+            raise ValueError(
+                "The results of a corrected count cannot be changed. Count again, or add with +=."
+            )
+        else:
+            self._terms = replace(edited, normalization=self._settings().get("normalization", "treecorr"))
+
+    # The estimate and its label noise
+
+    @property
+    def _has_estimate(self) -> bool:
+        """Whether `xi` has been worked out from the terms."""
+        return False
+
+    def _forget_estimate(self) -> None:
+        """Drop what was worked out from the earlier terms."""
+
+    def _label_noise(self) -> LabelNoise:
+        """How `xi` depends on which objects were labeled."""
+        raise NotImplementedError
+
+    def _naive(self) -> Self | None:
+        """The same estimate for the selection that the user gave, or None if that is empty."""
+        raise NotImplementedError
+
+    def label_cov(self) -> Array:
+        """The covariance of `xi` that is due to which objects were labeled.
+
+        It is part of `cov` for every ``var_method``, so do not add it again.
+
+        Returns
+        -------
+        ndarray
+            Over (bins, bins); zero without labels.
+        """
+        return self._label_noise().cov()
+
+    @property
+    def cov(self) -> Array:
+        """The covariance of `xi` by ``var_method``, label noise included."""
+        cov = super().cov
+        if self.var_method == "shot" and is_corrected(self) and self._has_estimate:
+            between_bins = self.label_cov()  # The diagonal is already in TreeCorr's shot noise.
+            cov = cov + between_bins - np.diag(between_bins.diagonal())
+        return cov
+
+    # TreeCorr's covariance code calls these, through `Corr2Hooks`. It asks for every resample first, and then has
+    # a copy of the correlation load each in turn.
+
+    def _before_resampling(self) -> None:
+        self._sync_results()
+
+    def _resample(self, method: str, cross_patch_weight: str, chosen: Array | int) -> Resample:
+        terms = terms_of(self)
+        weights = resample(method, cross_patch_weight, chosen, terms.visited)
+        if method == "sample":
+            check_patch_total(terms, weights)
+        if (
+            terms.corrected
+            and self._has_estimate
+            and (method, cross_patch_weight) not in self._checked_schemes
+        ):
+            self._checked_schemes |= {(method, cross_patch_weight)}
+            self._check_scheme(method, cross_patch_weight)
+        return weights
+
+    def _check_scheme(self, method: str, cross_patch_weight: str) -> None:
+        """Warn if this way of resampling cannot give reliable errors."""
+        warn(*few_wrong_labels(terms_of(self), has_interval=not _bridge.components_of(self)))
+
+    def _holds_pairs(self, resample: Resample) -> bool:
+        return terms_of(self).by_patch["visited"].total(resample) > 1e-9
+
+    def _load_resample(self, resample: Resample, weight_only: bool) -> None:
+        self._set_attributes(resample, weight_only)
+
+    # Files and pickles, which both hold a record: the correlation as plain data
+
+    def _to_record(self, patches: bool = True) -> Record:
+        self._sync_results()
+        terms = self._terms if patches or self._terms is None else self._terms.without_patches()
+        return {
+            "settings": without_logging(self._settings()),
+            "attributes": {
+                name: getattr(self, name) for name in self._saved_attributes if hasattr(self, name)
+            },
+            "state": asdict(_bridge.hidden_of(self)),
+            "terms": terms and terms_to_record(terms),
+        }
+
+    def _load_record(self, record: Record) -> Self:
+        """Take the counts of a record, which must have these bins."""
+        self.clear()
+        self._set_terms(record["terms"] and terms_from_record(record["terms"]))
+        for name in record["attributes"].keys() & set(self._saved_attributes):
+            setattr(self, name, record["attributes"][name])
+        _bridge.set_hidden(self, **record["state"])
+        return self
+
+    @classmethod
+    def _from_record(cls, record: Record) -> Self:
+        return cls(**without_logging(record["settings"]))._load_record(record)
+
+    def read(self, file_name: PathLike, *, file_type: str | None = None) -> None:
+        """Take the counts from a file of ours or of TreeCorr's, which must have this binning.
+
+        Parameters
+        ----------
+        file_name, file_type
+            As in TreeCorr.
+        """
+        saving.fill_from_file(self, saving.open_file(type(self), file_name, file_type))
+
+    @classmethod
+    def from_file(
+        cls,
+        file_name: PathLike,
+        *,
+        file_type: str | None = None,
+        logger: logging.Logger | None = None,
+        rng: np.random.Generator | None = None,
+    ) -> Self:
+        """Make a correlation from a file of ours or of TreeCorr's.
+
+        Parameters
+        ----------
+        file_name, file_type, logger, rng
+            As in TreeCorr.
+        """
+        if logger:
+            logger.info("Building %sCorrelation from %s", _bridge.kind_of(cls), file_name)
+        return saving.new_from_file(cls, saving.open_file(cls, file_name, file_type), logger=logger, rng=rng)
+
+    def __getstate__(self) -> Record:
+        return saving.pickled_state(self)
+
+    def __setstate__(self, state: Record) -> None:
+        saving.load_pickled_state(self, state)
+
+
+def terms_of(corr: treecorr.Corr2) -> Terms:
+    """The terms of one of our correlations, or the same form for one that TreeCorr counted."""
+    if isinstance(corr, Correlation) and corr._terms is not None:
+        return corr._terms
+    return terms_from_results(corr, corr.results)
+
+
+def is_corrected(corr: treecorr.Corr2) -> bool:
+    """Whether a correlation, ours or TreeCorr's, was counted with labels or bit weights."""
+    return isinstance(corr, Correlation) and corr._terms is not None and corr._terms.corrected
+
+
+def _center_stray_means(corr: treecorr.Corr2) -> None:
+    """Put a mean separation that lies outside its bin at the center. Signed weights that cancel can cause that."""
+    low, high = corr.left_edges, corr.right_edges
+    if corr.bin_type == "TwoD":
+        low, high = corr.rnom - corr.bin_size / 2**0.5, corr.rnom + corr.bin_size / 2**0.5
+    low, high, center = (as_reported(corr, r) for r in (low, high, corr.rnom))
+    inside = [(low <= r) & (r <= high * 1.001) for r in (corr.meanr, np.exp(corr.meanlogr))]
+    stray = ~(inside[0] & inside[1]) & (corr.weight != 0)
+    corr.meanr[stray], corr.meanlogr[stray] = center[stray], np.log(center[stray])
+
+
+def as_reported(corr: treecorr.Corr2, r: Array) -> Array:
+    """A separation of the bins in the measure of `meanr`. On the sphere, Euclidean bins chords but reports angles."""
+    if (corr.coords, corr.metric) != ("spherical", "Euclidean"):
+        return r
+    unit = _bridge.sep_unit(corr)
+    return 2 * np.arcsin(np.minimum(r * unit / 2, 1)) / unit

@@ -1,0 +1,91 @@
+"""From the catalogs that a correlation is given to a job for the loop, and from the job to terms."""
+
+from dataclasses import replace
+from typing import TypeAlias
+
+import numpy as np
+import treecorr
+
+from .. import _bridge
+from .._catalog.base import design_of, sample_of
+from .._core.designs import PLAIN
+from .._core.terms import Terms
+from .._counting import loop
+from .._counting.counter import Counter
+from .._counting.direct.engine import DirectEngine
+from .._counting.job import Job, PatchList
+from .._counting.parallel import gather, on_each, root_first
+from .._limits import check_patch_limit
+from .._typing import Array, Communicator, Config
+
+Catalogs: TypeAlias = treecorr.Catalog | list[treecorr.Catalog]
+ENGINES = {"trees": _bridge.Engine, "direct": DirectEngine}
+
+
+def _as_patch_list(cats: list[treecorr.Catalog], centers: Array | None = None) -> PatchList:
+    """Number a list of catalogs as TreeCorr does."""
+    numbers = [k if (number := _bridge.patch_number(cat)) is None else number for k, cat in enumerate(cats)]
+    npatch = max(cats[0].npatch if cats[0].npatch != 1 else len(cats), max(numbers) + 1)
+    check_patch_limit(npatch)
+    order = np.argsort(numbers, kind="stable")
+    return PatchList([cats[k] for k in order], sorted(numbers), int(npatch), sample_of, centers)
+
+
+def patches_of(cat: Catalogs, low_mem: bool | float = False, comm: Communicator | None = None) -> PatchList:
+    """The patches of a catalog, or a list of catalogs, as one side of a count."""
+    if isinstance(cat, list):
+        return _as_patch_list(cat)
+
+    def split() -> list[treecorr.Catalog]:
+        check_patch_limit(_bridge.known_npatch(cat) or 1)
+        return cat.get_patches(low_mem=bool(low_mem))
+
+    # Rank 0 writes any patch files before the others look for them.
+    patches = root_first(comm, split) if cat.save_patch_dir else on_each(comm, split)
+    centers = _bridge.given_centers(cat)
+    if not all(np.array_equal(np.array(centers), np.array(other)) for other in gather(comm, lambda: centers)):
+        raise ValueError(
+            "The MPI ranks have different patches. Give them the same patch_centers, not npatch."
+        )
+    return _as_patch_list(patches, centers)
+
+
+def whole_job(cats: list[treecorr.Catalog]) -> Job:
+    """For ``process_auto`` and ``process_cross``, which take each catalog as one patch."""
+    # Labeled catalogs go through their patches, so that all counts group their labels alike.
+    sides = [
+        patches_of(cat)
+        if design_of(cat).kind != PLAIN and _bridge.patch_number(cat) is None
+        else PatchList([cat], [0], 1, sample_of)
+        for cat in cats
+    ]
+    return Job(sides, None, False)
+
+
+def check_patch_method(patch_method: str) -> None:
+    if patch_method not in ("local", "global"):
+        raise ValueError(f"Invalid patch_method {patch_method}")
+
+
+def engine_for(
+    corr: treecorr.Corr2,
+    job: Job,
+    metric: str | None,
+    num_threads: int | None,
+    corr_only: bool,
+    name: str = "trees",
+) -> _bridge.Engine:
+    coords = on_each(job.comm, lambda: [side.cats[0].coords for side in job.sides])
+    kind = "auto" if job.is_auto else "cross"
+    corr.logger.info("Starting process %s %s-correlations", _bridge.kind_of(corr), kind)
+    engine = ENGINES[name](corr, *coords, metric=metric, num_threads=num_threads, corr_only=corr_only)
+    engine.check()
+    return engine
+
+
+def count_terms(counter: Counter, job: Job, normalization: str, progress: Config | None) -> Terms:
+    """The terms of a job. Where its noisy labels were fitted, the selection that the user gave is counted too."""
+    terms = loop.count(counter, job, normalization, progress)
+    if not any(summary.is_calibrated for summaries in job.summaries for summary in summaries):
+        return terms
+    return replace(terms, given=loop.count(counter, job.uncorrected(), normalization, progress).naive)

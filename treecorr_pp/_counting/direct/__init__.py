@@ -1,0 +1,1 @@
+"""The exact pair counter, `engine="direct"`, and everything else that numba compiles."""

@@ -1,0 +1,281 @@
+"""Exact pair counts between two trees of balls. Import it only when needed.
+
+Each leaf of one tree walks the other. All its pairs with a ball go at once into the highest bin that they could reach.
+Then, for each edge that the two straddle, the pairs that are closer than the edge move down one bin. Only points
+near an edge are tested one by one.
+
+The sums for each bin are, in this order, of 1, w, w·r² and w·r⁴.
+
+numba's cache does not notice a change in another file, so this one takes no constant or compiled function from any.
+"""
+
+import numpy as np
+
+from ..._typing import Array
+from .balls import BallTree
+from .compiling import jit, jit_sum
+
+ALL, LATER, OWN = range(3)
+#: The points that are tested together. They fit in the processor's first cache.
+_BATCH = 512
+#: Batches are padded to a multiple of this, since a remainder would not use the vector units.
+_LANES = 8
+#: Margins, relative to a distance, that are well beyond the rounding of double and of single precision.
+_DOUBLE, _SINGLE = 1e-12, 1e-6
+_ZERO, _FAR = np.float32(0), np.float32(100)
+
+Offset = tuple[np.float32, np.float32, np.float32, np.float32, np.float32]
+
+
+@jit_sum
+def _test_exactly(
+    points: Array, start: int, stop: int, batch: Array, size: int, edge: float, closer: Array
+) -> None:
+    """Add to `closer` the pairs of the points `start` to `stop` that are within an edge."""
+    for i in range(start, stop):
+        x, y, z, own = points[0, i], points[1, i], points[2, i], points[3, i]
+        pairs = weight = second = fourth = 0.0
+        for j in range(size):
+            square = (batch[0, j] - x) ** 2 + (batch[1, j] - y) ** 2 + (batch[2, j] - z) ** 2
+            is_inside = 1.0 if square < edge * edge else 0.0
+            w = is_inside * batch[3, j]
+            pairs, weight, second, fourth = (
+                pairs + is_inside,
+                weight + w,
+                second + w * square,
+                fourth + w * square * square,
+            )
+        closer[0] += pairs
+        closer[1] += own * weight
+        closer[2] += own * second
+        closer[3] += own * fourth
+
+
+@jit
+def _offset(points: Array, i: int, leaf: np.void, edge: float) -> Offset:
+    """A point of a leaf in single precision: its offset from the center over the `edge`, the square of that, and w.
+
+    Past the last point, it is one that is in no pair.
+    """
+    if i >= leaf["stop"]:
+        return _ZERO, _ZERO, _ZERO, _FAR, _ZERO
+    center, scale = leaf["center"], 1 / edge
+    x, y, z = (
+        (points[0, i] - center[0]) * scale,
+        (points[1, i] - center[1]) * scale,
+        (points[2, i] - center[2]) * scale,
+    )
+    return (
+        np.float32(x),
+        np.float32(y),
+        np.float32(z),
+        np.float32(x * x + y * y + z * z),
+        np.float32(points[3, i]),
+    )
+
+
+@jit_sum
+def _test_roughly(
+    four: tuple[Offset, ...], margin: np.float32, rough: Array, size: int, with_means: bool
+) -> tuple[np.int32, bool, np.float32, np.float32, np.float32]:
+    """In single precision, the pairs of four points whose excess, (r / edge)² − 1, is below zero.
+
+    Returns their number; whether any is within the `margin` of zero; and their sums of w, w·excess and w·excess².
+    """
+    sure = maybe = np.int32(0)
+    weight = first = second = _ZERO
+    for j in range(size):
+        weights = firsts = seconds = _ZERO
+        for k in range(4):
+            x, y, z, square, own = four[k]
+            rest = rough[3, j] + rough[0, j] * x + rough[1, j] * y + rough[2, j] * z
+            is_inside = rest < -square - margin
+            sure, maybe = np.int32(sure + is_inside), np.int32(maybe + (rest < -square + margin))
+            inside = own if is_inside else _ZERO
+            weights += inside
+            if with_means:
+                firsts += inside * (rest + square)
+                seconds += inside * (rest + square) * (rest + square)
+        weight += rough[4, j] * weights
+        if with_means:
+            first, second = first + rough[4, j] * firsts, second + rough[4, j] * seconds
+    return sure, sure != maybe, weight, first, second
+
+
+@jit
+def _test(
+    points: Array,
+    leaf: np.void,
+    batch: Array,
+    size: int,
+    edge: float,
+    with_means: bool,
+    rough: Array,
+    closer: Array,
+) -> None:
+    """Add to `closer` the pairs between a leaf and a batch that are within an edge.
+
+    Single precision is twice as fast. Offsets from the leaf's center keep its rounding small, and points with any pair
+    in doubt are tested again exactly.
+    """
+    if size < _LANES or edge < leaf["radius"] or leaf["stop"] - leaf["start"] < 4:
+        _test_exactly(points, leaf["start"], leaf["stop"], batch, size, edge, closer)
+        return
+    cx, cy, cz, scale = leaf["center"][0], leaf["center"][1], leaf["center"][2], 1 / edge
+    for j in range(size):
+        dx, dy, dz = (batch[0, j] - cx) * scale, (batch[1, j] - cy) * scale, (batch[2, j] - cz) * scale
+        rough[0, j], rough[1, j], rough[2, j] = -2 * dx, -2 * dy, -2 * dz
+        rough[3, j], rough[4, j] = dx * dx + dy * dy + dz * dz - 1, batch[3, j]
+    padded = -(-size // _LANES) * _LANES
+    for j in range(size, padded):
+        rough[0, j], rough[1, j], rough[2, j], rough[3, j], rough[4, j] = 0, 0, 0, _FAR, 0
+    margin = np.float32(4 * _SINGLE * leaf["radius"] * scale + _DOUBLE)
+    for i in range(leaf["start"], leaf["stop"], 4):
+        four = (
+            _offset(points, i, leaf, edge),
+            _offset(points, i + 1, leaf, edge),
+            _offset(points, i + 2, leaf, edge),
+            _offset(points, i + 3, leaf, edge),
+        )
+        pairs, is_in_doubt, weight, first, second = _test_roughly(four, margin, rough, padded, with_means)
+        if is_in_doubt:
+            _test_exactly(points, i, min(i + 4, leaf["stop"]), batch, size, edge, closer)
+            continue
+        closer[0] += pairs
+        closer[1] += weight
+        closer[2] += edge**2 * (np.float64(weight) + first)
+        closer[3] += edge**4 * (np.float64(weight) + 2 * first + second)
+
+
+@jit
+def _find_closer(
+    one: BallTree,
+    leaf: np.void,
+    two: BallTree,
+    straddling: Array,
+    edge: float,
+    with_means: bool,
+    room: tuple[Array, Array],
+    closer: Array,
+) -> None:
+    """Set `closer` to the sums over pairs within an edge, between a leaf and some balls of `two`."""
+    (batch, rough), (cx, cy, cz), x, y, z, w = (
+        room,
+        leaf["center"],
+        two.points[0],
+        two.points[1],
+        two.points[2],
+        two.points[3],
+    )
+    reach = leaf["radius"] + _DOUBLE * (edge + leaf["radius"])
+    # A point inside `inner` is within the edge of the whole leaf, and needs no test unless its separations are wanted.
+    inner, outer = 0.0 if with_means else max(edge - reach, 0.0) ** 2, (edge + reach) ** 2
+    size, inside, inside_weight = np.uint64(0), 0, 0.0
+    closer[:] = 0
+    for number in straddling:
+        for j in range(np.uint64(two.balls[number]["start"]), np.uint64(two.balls[number]["stop"])):
+            square = (x[j] - cx) ** 2 + (y[j] - cy) ** 2 + (z[j] - cz) ** 2
+            batch[0, size], batch[1, size], batch[2, size], batch[3, size] = x[j], y[j], z[j], w[j]
+            size += np.uint64((inner <= square) & (square <= outer))
+            inside, inside_weight = inside + (square < inner), inside_weight + w[j] * (square < inner)
+        if size >= _BATCH:
+            _test(one.points, leaf, batch, np.int64(size), edge, with_means, rough, closer)
+            size = np.uint64(0)
+    if size:
+        _test(one.points, leaf, batch, np.int64(size), edge, with_means, rough, closer)
+    closer[0] += inside * (leaf["stop"] - leaf["start"])
+    closer[1] += inside_weight * leaf["weight"]
+
+
+@jit
+def _mean_powers(one: np.void, two: np.void) -> tuple[float, float]:
+    """The weighted means of r² and r⁴ over all pairs between two balls. Both are exact."""
+    square = along = skew = overlap = 0.0
+    for i in range(3):
+        step = one["center"][i] - two["center"][i]
+        square += step * step
+        skew += step * (one["skew"][i] - two["skew"][i])
+        for j in range(3):
+            along += step * (one["shape"][i, j] + two["shape"][i, j]) * (one["center"][j] - two["center"][j])
+            overlap += one["shape"][i, j] * two["shape"][i, j]
+    spread = one["spread"] + two["spread"]
+    within = one["fourth"] + two["fourth"] + 2 * one["spread"] * two["spread"] + 4 * overlap
+    return square + spread, square * (square + 2 * spread) + 4 * (along + skew) + within
+
+
+@jit
+def _add_whole(leaf: np.void, ball: np.void, with_means: bool, sums: Array) -> None:
+    weight = leaf["weight"] * ball["weight"]
+    sums[0] += (leaf["stop"] - leaf["start"]) * (ball["stop"] - ball["start"])
+    sums[1] += weight
+    if with_means:
+        second, fourth = _mean_powers(leaf, ball)
+        sums[2] += weight * second
+        sums[3] += weight * fourth
+
+
+@jit
+def _walk(
+    leaf: np.void, tree: BallTree, start: int, stop: int, edges: Array, with_means: bool, sums: Array
+) -> list[tuple[int, int, int]]:
+    """Put all the pairs of a leaf with the points `start` to `stop` of a tree in the highest bin that they could reach.
+
+    Returns the balls that straddle any edges, each with the first of those and the one after the last.
+    """
+    waiting, straddling = [(0, 0, len(edges))], [(0, 0, 0)][:0]
+    cx, cy, cz = leaf["center"]
+    while waiting:
+        number, lowest, high = waiting.pop()
+        ball = tree.balls[number]
+        if ball["stop"] <= start or ball["start"] >= stop:
+            continue
+        x, y, z = ball["center"][0], ball["center"][1], ball["center"][2]
+        distance, reach = (
+            np.sqrt((x - cx) ** 2 + (y - cy) ** 2 + (z - cz) ** 2),
+            leaf["radius"] + ball["radius"],
+        )
+        reach += _DOUBLE * (distance + reach)
+        while high > lowest and edges[high - 1] > distance + reach:
+            high -= 1
+        low = high
+        while low > lowest and edges[low - 1] > distance - reach:
+            low -= 1
+        is_wanted_whole = start <= ball["start"] and ball["stop"] <= stop
+        if ball["second_child"] and (low < high or not is_wanted_whole):
+            waiting.append((ball["second_child"], low, high))
+            waiting.append((number + 1, low, high))
+            continue
+        _add_whole(leaf, ball, with_means and high < len(edges), sums[high])
+        if low < high:
+            straddling.append((number, low, high))
+    return straddling
+
+
+@jit
+def count(
+    one: BallTree, begin: int, end: int, two: BallTree, which: int, edges: Array, with_means: bool
+) -> Array:
+    """The (trees, bins, 4) sums for the leaves `begin` to `end` of `one`, with the points of `two` that `which` names.
+
+    Those are `ALL`; or where the trees are the same, the `LATER` points or each leaf's `OWN`.
+    """
+    by_tree, closer = np.zeros((len(one.units), len(edges) + 1, 4)), np.zeros(4)
+    room = np.empty((4, _BATCH + two.leaf_size)), np.empty((5, _BATCH + two.leaf_size + _LANES), np.float32)
+    for number in range(begin, end):
+        leaf, sums = one.balls[one.leaves[number]], by_tree[one.trees[number]]
+        start = 0 if which == ALL else leaf["start"] if which == OWN else leaf["stop"]
+        straddling = _walk(
+            leaf, two, start, leaf["stop"] if which == OWN else two.points.shape[1], edges, with_means, sums
+        )
+        balls, sizes = np.empty((len(edges), len(straddling)), np.int64), np.zeros(len(edges), np.int64)
+        for ball, low, high in straddling:
+            for k in range(low, high):
+                balls[k, sizes[k]] = ball
+                sizes[k] += 1
+        for k in range(len(edges)):
+            if sizes[k]:
+                _find_closer(one, leaf, two, balls[k, : sizes[k]], edges[k], with_means, room, closer)
+                for row in range(4):
+                    sums[k, row] += closer[row]
+                    sums[k + 1, row] -= closer[row]
+    return by_tree[:, 1:-1]

@@ -1,0 +1,100 @@
+"""Results as SACC data sets."""
+
+import gzip
+from pathlib import Path
+from types import ModuleType
+from typing import TYPE_CHECKING
+
+from .._extras import require
+from .._storage.atomic import MemoryFile, atomic
+from .._typing import PathLike
+from .._version import __version__
+from .tracers import SIDES, Export, Tracer, angles
+
+if TYPE_CHECKING:
+    from sacc import Sacc
+
+_HDF5 = (".hdf5", ".hdf", ".h5")
+_OTHER_FORMATS = (".txt", ".dat", ".csv", ".json", ".yaml", ".npy", ".npz", ".parquet")
+_TYPES = {
+    "wtheta": "galaxy_density_xi",
+    "gammat": "galaxy_shearDensity_xi_t",
+    "xip": "galaxy_shear_xi_plus",
+    "xim": "galaxy_shear_xi_minus",
+}
+_QUANTITIES = {"lens": "galaxy_density", "source": "galaxy_shear"}
+
+
+def import_sacc() -> ModuleType:
+    return require("sacc", "sacc", "SACC export")
+
+
+def check_name(path: PathLike) -> bool:
+    """Whether a name asks for HDF5, and not for FITS. One that promises any other format is refused."""
+    suffixes = [suffix.lower() for suffix in Path(path).suffixes]
+    if suffixes and suffixes[-1] in _HDF5:
+        require("h5py", "hdf5", str(path))
+        return True
+    if set(suffixes[-2:]) & {*_HDF5, *_OTHER_FORMATS}:
+        raise ValueError(
+            f"SACC files are FITS or HDF5, so {path} should end in .sacc, .fits, .fits.gz or .hdf5."
+        )
+    return False
+
+
+def _save(data: "Sacc", path: PathLike) -> None:
+    is_hdf5 = check_name(path)
+    with atomic(path) as draft:
+        if is_hdf5:
+            memory = MemoryFile()
+            data.save_hdf5(memory)
+            draft.write_bytes(memory.getbuffer())
+        else:
+            data.save_fits(str(draft))
+            if draft.suffix == ".gz" and draft.read_bytes().startswith(b"SIMPLE"):
+                draft.write_bytes(gzip.compress(draft.read_bytes()))
+
+
+def _add_tracer(data: "Sacc", side: str, tracer: Tracer) -> None:
+    """sacc keeps a tracer's own metadata only in some formats, so ours go with the file's."""
+    measured, facts = tracer.measured, dict[str, object](nz=tracer.origin)
+    errors = {}
+    if measured is not None:
+        facts |= {"number": measured.number, "number_error": measured.number_error}
+        if measured.area is not None:
+            facts |= {"density": measured.density, "density_error": measured.density_error}
+        if tracer.nz_is_measured:
+            facts |= {"mean_z": measured.mean, "mean_z_error": measured.mean_error}
+            errors = {"nz_error": measured.sigma}
+    if tracer.z is None:
+        data.add_tracer("Misc", tracer.name, quantity=_QUANTITIES[side])
+    else:
+        data.add_tracer(
+            "NZ", tracer.name, tracer.z, tracer.nz, extra_columns=errors, quantity=_QUANTITIES[side]
+        )
+    data.metadata.update({f"{tracer.name}_{key}": value for key, value in facts.items()})
+
+
+def to_sacc(export: Export, path: PathLike | None) -> "Sacc":
+    data = import_sacc().Sacc()
+    data.metadata.update({"creator": f"treecorr_pp {__version__}", "npatch": export.npatch})
+    for side, tracers in export.tracers.items():
+        for tracer in tracers.values():
+            _add_tracer(data, side, tracer)
+    for spectrum in export.spectra:
+        names = tuple(export.tracers[side][k].name for side, k in zip(SIDES[spectrum.kind], spectrum.pair))
+        if spectrum.kind == "gammat":  # SACC has the source first.
+            names = names[::-1]
+        for xi, theta, low, high in zip(spectrum.xi, *angles(spectrum.corr)):
+            tags = {
+                "theta": theta,
+                "theta_min": low,
+                "theta_max": high,
+                "corrected": int(spectrum.is_corrected),
+            }
+            data.add_data_point(_TYPES[spectrum.kind], names, xi, **tags)
+    data.add_covariance(export.cov)
+    if path is not None:
+        _save(data, path)
+    export.check_cov()
+    return data

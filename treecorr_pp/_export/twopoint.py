@@ -1,0 +1,131 @@
+"""Results in the "2pt" FITS format, which CosmoSIS reads."""
+
+from collections.abc import Mapping, Sequence
+from itertools import groupby
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .._storage.atomic import atomic
+from .._typing import Array, PathLike
+from .._version import __version__
+from .._warnings import InputWarning, warn
+from .tracers import SIDES, Export, Tracer, angles
+
+if TYPE_CHECKING:
+    from astropy.io.fits import BinTableHDU
+
+    from .._measure.spectrum import Spectrum
+
+#: The format's codes for the two quantities of each kind of correlation function.
+_QUANTITIES = {
+    "wtheta": ("GPR", "GPR"),
+    "gammat": ("GPR", "G+R"),
+    "xip": ("G+R", "G+R"),
+    "xim": ("G-R", "G-R"),
+}
+
+
+def check_twopoint_name(path: PathLike) -> None:
+    if not Path(path).name.lower().endswith((".fits", ".fit", ".fits.gz")):
+        raise ValueError(f"A 2pt file is FITS, so {path} should end in .fits.")
+
+
+def _table(name: str, columns: Mapping[str, Array], header: Mapping[str, object]) -> "BinTableHDU":
+    from astropy.io import fits
+    from astropy.table import Table
+
+    units = {key: "arcmin" for key in ("ANG", "ANGLEMIN", "ANGLEMAX") if key in columns}
+    table = fits.table_to_hdu(Table(dict(columns), units=units))
+    table.header.update({"EXTNAME": name, **header})
+    return table
+
+
+def _points_table(export: Export, kind: str, spectra: Sequence["Spectrum"]) -> "BinTableHDU":
+    size = len(spectra[0].xi)
+    # The format numbers the bins that it holds from 1, whatever their numbers were.
+    first, second = (list(export.tracers[side]) for side in SIDES[kind])
+    pairs = [(first.index(spectrum.pair[0]) + 1, second.index(spectrum.pair[1]) + 1) for spectrum in spectra]
+    bins = np.repeat(pairs, size, axis=0)
+    theta, low, high = np.hstack([angles(spectrum.corr) for spectrum in spectra])
+    columns = {"BIN1": bins[:, 0], "BIN2": bins[:, 1], "ANGBIN": np.tile(np.arange(size), len(spectra))}
+    columns |= {"VALUE": np.concatenate([spectrum.xi for spectrum in spectra])}
+    columns |= {"ANG": theta, "ANGLEMIN": low, "ANGLEMAX": high}
+    header: dict[str, object] = {"2PTDATA": True, "WINDOWS": "SAMPLE", "N_ANG": size}
+    for k, (quantity, side) in enumerate(zip(_QUANTITIES[kind], SIDES[kind]), start=1):
+        header |= {
+            f"QUANT{k}": quantity,
+            f"KERNEL_{k}": f"nz_{side}",
+            f"N_ZBIN_{k}": len(set(bins[:, k - 1])),
+        }
+    columns["PP_CORR"] = np.repeat([spectrum.is_corrected for spectrum in spectra], size)
+    return _table(kind, columns, header)
+
+
+def check_curves(side: str, tracers: Sequence[Tracer]) -> bool:
+    """Whether these bins have an n(z). The format has one table for all of them."""
+    lacking = [tracer.name for tracer in tracers if tracer.z is None]
+    if len(lacking) == len(tracers):
+        return False
+    if lacking:
+        raise ValueError(
+            f"{lacking[0]} has no n(z), but other {side} bins do. Pass {side}_nz for all of them."
+        )
+    z = tracers[0].z
+    assert z is not None
+    if (
+        len(z) < 2
+        or np.any(np.diff(z) <= 0)
+        or not all(np.array_equal(np.array(tracer.z), z) for tracer in tracers)
+    ):
+        raise ValueError(f"A 2pt file needs the n(z) of all {side} bins at the same increasing redshifts.")
+    return True
+
+
+def _nz_table(side: str, tracers: Sequence[Tracer]) -> "BinTableHDU":
+    z, measured = np.array(tracers[0].z), tracers[0].measured
+    if measured is not None and tracers[0].nz_is_measured:
+        edges = measured.edges
+    else:
+        edges = np.r_[1.5 * z[0] - 0.5 * z[1], (z[:-1] + z[1:]) / 2, 1.5 * z[-1] - 0.5 * z[-2]]
+    columns = {"Z_LOW": edges[:-1], "Z_MID": z, "Z_HIGH": edges[1:]}
+    header: dict[str, object] = {"NZDATA": True, "PP_NZ": tracers[0].origin}
+    has_densities = all(tracer.measured and tracer.measured.area for tracer in tracers)
+    for k, tracer in enumerate(tracers, start=1):
+        columns[f"BIN{k}"] = np.array(tracer.nz)
+        if tracer.measured and tracer.nz_is_measured:
+            columns[f"ERR{k}"] = tracer.measured.sigma
+            header |= {f"ZMEAN_{k}": tracer.measured.mean, f"ZERR_{k}": tracer.measured.mean_error}
+        if tracer.measured and has_densities:
+            header |= {f"NGAL_{k}": tracer.measured.density, f"NERR_{k}": tracer.measured.density_error}
+    return _table(f"nz_{side}", columns, header)
+
+
+def write_twopoint(export: Export, path: PathLike) -> None:
+    from astropy.io import fits
+
+    check_twopoint_name(path)
+    primary, cov = fits.PrimaryHDU(), fits.ImageHDU(export.cov, name="COVMAT")
+    primary.header["CREATOR"] = f"treecorr_pp {__version__}"
+    cov.header.update({"COVDATA": True, "NPATCH": export.npatch})
+    tables, start = [], 0
+    for k, (kind, spectra) in enumerate(groupby(export.spectra, lambda spectrum: spectrum.kind)):
+        tables.append(_points_table(export, kind, list(spectra)))
+        cov.header.update({f"STRT_{k}": start, f"NAME_{k}": kind})
+        start += len(tables[-1].data)
+    lacking = [
+        side for side, tracers in export.tracers.items() if not check_curves(side, list(tracers.values()))
+    ]
+    tables += [
+        _nz_table(side, list(bins.values())) for side, bins in export.tracers.items() if side not in lacking
+    ]
+    with atomic(path) as draft:
+        fits.HDUList([primary, cov, *tables]).writeto(draft)
+    export.check_cov()
+    for side in lacking:
+        warn(
+            InputWarning(
+                f"{path} has no nz_{side}, so CosmoSIS must load that from another file. Or give {side}_nz."
+            )
+        )

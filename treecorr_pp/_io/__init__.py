@@ -1,1 +1,0 @@
-"""The files that treecorr_pp writes. Nothing here knows about correlations."""

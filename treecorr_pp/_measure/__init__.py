@@ -1,0 +1,1 @@
+"""Whole measurements in one call, such as `wtheta`, and the results that they return."""

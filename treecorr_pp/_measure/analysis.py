@@ -1,0 +1,261 @@
+"""The counts of a whole measurement, each made once."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import TypeVar, cast
+
+import numpy as np
+import treecorr
+
+from .. import _bridge
+from .._catalog.base import ExtendedCatalog, contents_of, design_of
+from .._checks import counts as checks
+from .._checks.errors import overstated_errors, uneven_patches
+from .._checks.label_summary import LabelSummary
+from .._checks.labels import check_labels
+from .._checks.randoms import check_given_rr
+from .._core.designs import LabelDesign
+from .._core.resampling import chosen_scheme
+from .._core.terms import Relation
+from .._correlation.base import terms_of
+from .._correlation.field import FieldCorrelation
+from .._correlation.jobs import patches_of
+from .._correlation.nn import PPNNCorrelation, as_pp_correlation
+from .._counting.job import Job
+from .._counting.loop import relate
+from .._counting.parallel import on_root
+from .._footprint import Footprint
+from .._typing import Array, Config
+from .._warnings import InputWarning, warn
+from . import cache
+from .arranging import Randoms, arrange
+from .options import resolve
+
+F = TypeVar("F", bound=FieldCorrelation)
+
+
+class Analysis:
+    """Catalogs and their randoms on shared patches, which are counted by the class `cls`.
+
+    Attributes
+    ----------
+    options : Options
+        Those of the measurement, with their defaults.
+    config : dict
+        For each correlation.
+    cats, sources : list of catalogs
+    footprints, areas : list
+        For each of `cats`: the mask that cut it, and its area in deg², or None.
+    symmetric : bool
+        Whether a pair has the same separation both ways.
+    """
+
+    def __init__(
+        self,
+        cats: Sequence[treecorr.Catalog],
+        randoms: Sequence[Randoms],
+        config: Config | None,
+        keywords: Config,
+        cls: type[PPNNCorrelation] = PPNNCorrelation,
+        sources: Sequence[treecorr.Catalog] = (),
+    ) -> None:
+        self.cls = cls
+        self.options, self.config = resolve(config, keywords, cls.own_keys)
+        blank = cls(self.config)
+        if self.options["rr"] is not None:
+            checks.check_same_bins(blank, self.options["rr"], "The config and rr")
+        self.symmetric = (
+            blank.min_rpar == -blank.max_rpar
+            and blank.bin_type != "TwoD"
+            and blank.config["metric"] != "Rlens"
+        )
+
+        seed = on_root(
+            self.options["comm"], lambda: int(np.random.default_rng(self.options["rng"]).integers(2**63))
+        )
+        rng, self.rng = np.random.default_rng(seed).spawn(2)
+        self._arranged = arranged = arrange(cats, randoms, sources, self.options, rng)
+        self.cats, self.sources, self.footprints = arranged.data, arranged.sources, arranged.footprints
+        # A mask that only cuts a catalog of randoms may be far wider than the survey.
+        areas = [rand.area if isinstance(rand, Footprint) else None for rand in randoms]
+        self.areas = areas * (len(cats) // len(randoms))
+        self.shares_randoms = all(rand is arranged.randoms[0] for rand in arranged.randoms)
+
+        self.var_method, self._cross_patch_weight = chosen_scheme(
+            self.config.get("var_method"),
+            self.config.get("cross_patch_weight"),
+            has_patches=_bridge.known_npatch(self.cats[0]) != 1,
+        )
+        self.config |= {"var_method": self.var_method, "cross_patch_weight": self._cross_patch_weight}
+        if (
+            self.var_method == "marked_bootstrap"
+            and not {**(config or {}), **keywords}.get("patch_method")
+            and self.options["rr"] is None
+        ):
+            # The marked bootstrap overstates errors unless patch_method is "local".
+            self.options["patch_method"] = "local"
+        if self.options["rr"] is not None and self.shares_randoms:
+            on_root(
+                self.options["comm"], lambda: check_given_rr(self.options["rr"], arranged.randoms[0], blank)
+            )
+        #: Each count with its catalogs, which keeps their ids from being reused.
+        self._made: dict[tuple[object, ...], tuple[PPNNCorrelation, Sequence[ExtendedCatalog]]] = {}
+        self._fields: dict[tuple[object, ...], FieldCorrelation] = {}
+
+    def patches(self, cat: ExtendedCatalog) -> list[treecorr.Catalog]:
+        return patches_of(cat, self.options["low_mem"], self.options["comm"]).cats
+
+    def randoms_of(self, cat: ExtendedCatalog, for_rr: bool = False) -> ExtendedCatalog:
+        place = [other is cat for other in self.cats].index(True)
+        return (self._arranged.rr_randoms if for_rr else self._arranged.randoms)[place]
+
+    def check_catalogs(self) -> tuple[list[LabelSummary | None], list[str]]:
+        """Warn of anything amiss. Returns a summary of each catalog's labels, and notes on what was cut or joined."""
+        low_mem, comm = bool(self.options["low_mem"]), self.options["comm"]
+        summaries: list[LabelSummary | None] = []
+        notes: list[str] = []
+        for cat, footprint in zip(self.cats, self.footprints):
+            patches = self.patches(cat)  # reads the rows, with low_mem a few at a time
+            summaries.append(
+                check_labels(patches, low_mem, comm) if isinstance(design_of(cat), LabelDesign) else None
+            )
+            contents = contents_of(cat, load=False)
+            notes += contents.source.notes
+            if footprint is not None:
+                note = f"{contents.outside:,} objects outside the footprint ({footprint.area:,.5g} deg2) were cut."
+                if contents.outside > 0.5 * contents.source.nrows and note not in notes:
+                    warn(
+                        InputWarning(
+                            f"{note} That is most of them: check the mask's coordinates and ordering."
+                        )
+                    )
+                notes.append(note)
+        return summaries, list(dict.fromkeys(notes))
+
+    def check_patch_sizes(self) -> None:
+        """Warn if the patches, which follow the first randoms, do not suit the sources or the other randoms."""
+        others = {f"source bin {k}": cat for k, cat in enumerate(self.sources)}
+        if not self.shares_randoms:
+            others |= {f"the randoms of bin {k}": self.randoms_of(cat) for k, cat in enumerate(self.cats)}
+        for name, cat in others.items():
+            warn(
+                *uneven_patches(
+                    name, [contents_of(patch, load=False).source.nrows for patch in self.patches(cat)]
+                )
+            )
+
+    def _progress(self, name: str) -> Config:
+        hidden = None if self.options["progress"] is None else not self.options["progress"]
+        return {"desc": name, "delay": 2, "disable": hidden}
+
+    def _job(self, cats: Sequence[ExtendedCatalog]) -> Job:
+        low_mem, comm = self.options["low_mem"], self.options["comm"]
+        return Job([patches_of(cat, low_mem, comm) for cat in cats], comm, low_mem)
+
+    def _count(
+        self, name: str, cats: Sequence[ExtendedCatalog], means: bool, changes: Config
+    ) -> PPNNCorrelation:
+        options, corr = self.options, self.cls({**self.config, **changes}, rng=self.rng)
+        corr._progress = self._progress(name)
+
+        def process() -> None:
+            corr.process(
+                cats[0],
+                cats[1] if len(cats) > 1 else None,
+                comm=options["comm"],
+                low_mem=options["low_mem"],
+                patch_method=options["patch_method"],
+                corr_only=not means,
+            )
+
+        return cache.counted(f"{name}-means" if means else name, corr, process, cats, options)
+
+    def field_count(self, name: str, cls: type[F], *cats: ExtendedCatalog) -> F:
+        """The finalized sums of a shear: "DG" around lenses, "RG" around randoms, or "GG" with another."""
+        key, is_local = (name, *map(id, cats)), self.options["patch_method"] == "local"
+        if key not in self._fields:
+            corr, sides = cls(self.config, rng=self.rng), [cats[0], cats[-1]] if is_local else cats
+
+            def process() -> None:
+                corr._progress = self._progress(name)
+                corr._process_job(self._job(sides), is_local, corr_only=name == "RG")
+
+            self._fields[key] = cache.counted(name, corr, process, cats, self.options)
+        return cast(F, self._fields[key])
+
+    def relation(self, first: ExtendedCatalog, second: ExtendedCatalog) -> Relation | None:
+        """How the labels of two catalogs go together; None if a count between them would be refused."""
+        try:
+            return relate(self._job([first, second]))
+        except ValueError:
+            return None
+
+    def count(
+        self, name: str, *cats: ExtendedCatalog, means: bool = False, changes: Config | None = None
+    ) -> PPNNCorrelation:
+        """The count of `cats`, with any `changes` to the config. `name` labels its progress and file.
+
+        Counts are faster without their mean separations, which only DD keeps unless `means` is set.
+        """
+        key = (*map(id, cats), means, repr(changes))
+        if key not in self._made:
+            self._made[key] = self._count(name, cats, means or name == "DD", changes or {}), cats
+        return self._made[key][0]
+
+    def counts(
+        self,
+        first: ExtendedCatalog,
+        second: ExtendedCatalog | None = None,
+        *,
+        means: bool = False,
+        changes: Config | None = None,
+    ) -> dict[str, PPNNCorrelation]:
+        """The counts for the auto-correlation of `first`, or its cross with `second`, as "dd", "dr", "rd" and "rr"."""
+
+        def count(name: str, *cats: ExtendedCatalog) -> PPNNCorrelation:
+            return self.count(name, *cats, means=means, changes=changes)
+
+        dd = (count("DD", first) if second is None else count("DD", first, second)).copy()
+        checks.check_total(terms_of(dd))
+        counts = {"dd": dd}
+        other = first if second is None else second
+        randoms, other_randoms = self.randoms_of(first), self.randoms_of(other)
+        # With one set of randoms and no direction to a pair, RD is the DR of the second catalog.
+        is_folded = second is None or (self.symmetric and randoms is other_randoms)
+        if self.options["nn_statistic"] == "compensated":
+            counts["dr"] = count("DR", first, other_randoms)
+            if self.var_method == "marked_bootstrap" and self.options["patch_method"] == "local":
+                # Each pair is credited to its first object, so DR and RD are needed in their own orders.
+                counts["rd"] = count("DR", randoms, other)
+            elif second is not None:
+                counts["rd"] = count("DR", second, randoms) if is_folded else count("DR", randoms, second)
+        if self.options["rr"] is not None:
+            counts["rr"] = as_pp_correlation(self.options["rr"])
+            rr = {"rr": counts["rr"]}
+            checks.check_same_bins_and_patches(dd, rr, dd._terms_with(rr))
+        else:
+            sides = [first] if is_folded else [first, other]
+            counts["rr"] = count("RR", *(self.randoms_of(cat, for_rr=True) for cat in sides))
+        return counts
+
+    def estimate(self, first: ExtendedCatalog, second: ExtendedCatalog | None = None) -> PPNNCorrelation:
+        """DD, after ``calculateXi``."""
+        counts = self.counts(first, second)
+        dd = counts.pop("dd")
+        return self.finished(dd, counts)
+
+    def finished(self, dd: PPNNCorrelation, partners: Mapping[str, PPNNCorrelation]) -> PPNNCorrelation:
+        """`dd` after ``calculateXi``, with a warning if the options asked for errors that are known to be wrong."""
+        dd.calculateXi(**partners)
+        if self.var_method != "shot":
+            warn(*overstated_errors(dd._terms_with(), self.var_method, self._cross_patch_weight))
+        return dd
+
+    def cov(
+        self, corrs: Sequence[treecorr.Corr2], func: Callable[[list[PPNNCorrelation]], Array] | None = None
+    ) -> Array | None:
+        """The patch covariance of several counts, or of a function of them; None without patches."""
+        if self.var_method == "shot":
+            return None
+        return treecorr.estimate_multi_cov(
+            list(corrs), self.var_method, func=func, cross_patch_weight=self._cross_patch_weight
+        )

@@ -1,0 +1,237 @@
+"""Clustering, galaxy–galaxy lensing and cosmic shear as one data vector."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Self, Unpack
+
+import numpy as np
+import treecorr
+from numpy.typing import ArrayLike
+
+from .._catalog.base import ExtendedCatalog, needs_correcting
+from .._checks.errors import too_few_patches
+from .._correlation.field import ShearCounts
+from .._correlation.ng import PPNGCorrelation
+from .._export.tracers import SIDES
+from .._storage.formats import DATA_VECTOR
+from .._typing import Array, Config, PathLike, Record
+from ..diagnostics._errors import sigmas_for_95
+from . import plots
+from .analysis import Analysis
+from .arranging import Randoms
+from .measurement import Measurement
+from .options import Options, shows_options
+from .spectrum import Pair, Pairs, Spectrum, chosen_pairs
+from .tomography import Tomography, measure_clustering, tomographic_analysis
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class DataVector(Measurement):
+    """A 2×2pt or 3×2pt measurement. Print it. ``result["gammat", i, j]`` is one `Spectrum`.
+
+    Attributes
+    ----------
+    spectra : list of Spectrum
+        In the order of `xi` and `cov`: every "wtheta", then "gammat", and then any "xip" and "xim".
+    theta, xi, sigma, naive : ndarray
+        All the functions, end to end.
+    cov : ndarray
+        Their joint covariance, label noise included.
+    distributions : list of RedshiftDistribution or None
+        That of the targets in each lens bin that has redshifts.
+    clustering : Tomography
+        The w(θ) alone, with a report on each.
+    """
+
+    _format = DATA_VECTOR
+
+    def __init__(
+        self,
+        clustering: Tomography,
+        lensing: Mapping[Pair, PPNGCorrelation],
+        shear: Mapping[Pair, ShearCounts],
+        cov: Array,
+        nsources: int,
+    ) -> None:
+        self.clustering, self.distributions, self.cov = clustering, clustering.distributions, cov
+        self._lensing, self._shear, self._nsources = dict(lensing), dict(shear), nsources
+        parts = [("wtheta", pair, clustering[pair].xi, clustering[pair].dd) for pair in clustering.pairs]
+        parts += [("gammat", pair, corr.xi, corr) for pair, corr in lensing.items()]
+        parts += [("xip", pair, corr.xip, corr) for pair, corr in shear.items()]
+        parts += [("xim", pair, corr.xim, corr) for pair, corr in shear.items()]
+        sigmas = np.sqrt(cov.diagonal()).reshape(len(parts), -1)
+        self.spectra = [
+            Spectrum(kind, pair, xi, sigma, corr) for (kind, pair, xi, corr), sigma in zip(parts, sigmas)
+        ]
+
+    @property
+    def interval(self) -> Array:
+        """The low and high ends of a 95% interval for `xi`. Only that of w(θ) allows for having few wrong labels."""
+        margin = sigmas_for_95(self.spectra[0].corr) * self.sigma
+        interval = np.array([self.xi - margin, self.xi + margin])
+        interval[:, : len(self.clustering.xi)] = self.clustering.interval
+        return interval
+
+    def __getitem__(self, key: tuple[str, int, int]) -> Spectrum:
+        kind, i, j = key
+        pair = (i, j) if kind == "gammat" else (min(i, j), max(i, j))
+        for spectrum in self.spectra:
+            if (spectrum.kind, spectrum.pair) == (kind, pair):
+                return spectrum
+        raise KeyError(
+            f"{key} was not measured. The kinds are {', '.join(SIDES)}, and `spectra` lists the pairs."
+        )
+
+    def __repr__(self) -> str:
+        blocks = [str(self.clustering)]
+        for spectrum in self.spectra[len(self.clustering.pairs) :]:
+            columns = {"theta": spectrum.theta, spectrum.kind: spectrum.xi, "sigma": spectrum.sigma}
+            if spectrum.is_corrected:
+                columns |= {
+                    "naive": spectrum.naive,
+                    "label noise": np.sqrt(spectrum.corr.label_cov().diagonal()),
+                }
+            rows = ["".join(f"{value:13.5g}" for value in row) for row in zip(*columns.values())]
+            blocks.append(
+                "\n".join([plots.title_of(spectrum), "".join(f"{name:>13}" for name in columns), *rows])
+            )
+        return "\n\n".join([*blocks, *map(str, too_few_patches(self.spectra[0].corr, self.xi.size))])
+
+    def label_cov(self) -> Array:
+        """The part of `cov` that is due to which objects were labeled. It is zero for cosmic shear."""
+        cov = self.clustering._joint_label_cov([corr._label_noise() for corr in self._lensing.values()])
+        return np.pad(cov, (0, len(self.xi) - len(cov)))
+
+    def plot(self, file_name: PathLike | None = None) -> "Figure":
+        """Draw a panel for each correlation function, with the naive and the corrected points.
+
+        Parameters
+        ----------
+        file_name : path, optional
+            Where to save the figure.
+
+        Returns
+        -------
+        matplotlib Figure
+        """
+        return plots.panels(self.spectra, file_name)[0, 0].figure
+
+    def _table(self) -> tuple[dict[str, Array], Record]:
+        columns, header = super()._table()
+        kinds = np.repeat(
+            [list(SIDES).index(spectrum.kind) for spectrum in self.spectra], len(self.spectra[0].xi)
+        )
+        return {"kind": kinds, **columns}, {"kinds": " ".join(SIDES), **header}
+
+    def _to_record(self) -> Record:
+        return {
+            "clustering": self.clustering._to_record(),
+            "lensing": [[pair, corr._to_record()] for pair, corr in self._lensing.items()],
+            "shear": [[pair, corr._to_record()] for pair, corr in self._shear.items()],
+            "cov": self.cov,
+            "nsources": self._nsources,
+        }
+
+    @classmethod
+    def _from_record(cls, record: Record) -> Self:
+        return cls(
+            Tomography._from_record(record["clustering"]),
+            {(i, j): PPNGCorrelation._from_record(saved) for (i, j), saved in record["lensing"]},
+            {(i, j): ShearCounts._from_record(saved) for (i, j), saved in record["shear"]},
+            record["cov"],
+            record["nsources"],
+        )
+
+
+def _check_sources(sources: Sequence[treecorr.Catalog]) -> None:
+    if (
+        not isinstance(sources, Sequence)
+        or not sources
+        or not all(isinstance(cat, treecorr.Catalog) for cat in sources)
+    ):
+        raise TypeError("sources must be a list of catalogs, one for each source bin.")
+    for k, cat in enumerate(sources):
+        if needs_correcting(cat):
+            raise ValueError(
+                f"Source bin {k} has labels, but only lenses are corrected. Pass the lenses first."
+            )
+
+
+def _check_shears(analysis: Analysis) -> None:
+    """This reads the sources, and so finds any fault in them before the long work."""
+    for k, cat in enumerate(analysis.sources):
+        if analysis.patches(cat)[0].g1 is None:
+            raise ValueError(
+                f"Source bin {k} has no shears. Give it g1 and g2, or columns g1_col and g2_col that exist."
+            )
+
+
+def _gamma_t(analysis: Analysis, lenses: ExtendedCatalog, sources: ExtendedCatalog) -> PPNGCorrelation:
+    corr = analysis.field_count("DG", PPNGCorrelation, lenses, sources).copy()
+    corr.calculateXi(rg=analysis.field_count("RG", PPNGCorrelation, analysis.randoms_of(lenses), sources))
+    corr._keep_randoms()
+    return corr
+
+
+@shows_options
+def data_vector(
+    lenses: Sequence[treecorr.Catalog],
+    sources: Sequence[treecorr.Catalog],
+    randoms: Randoms | Sequence[Randoms],
+    config: Config | None = None,
+    *,
+    pairs: Pairs | None = None,
+    lensing_pairs: Pairs | None = None,
+    shear_pairs: Pairs | None = None,
+    nz_edges: ArrayLike | None = None,
+    area: float | None = None,
+    **options: Unpack[Options],
+) -> DataVector:
+    """Measure w(θ), γt and n(z) of the true targets, with cosmic shear if asked, and their joint covariance.
+
+    Parameters
+    ----------
+    lenses : sequence of PPCatalog
+        As from `redshift_bins`.
+    sources : sequence of catalogs
+        Each with calibrated shears ``g1`` and ``g2``. No footprint cuts them.
+    randoms, config, nz_edges, area
+        As for `tomography`. The shear around each lens bin's randoms is subtracted.
+    pairs : "auto", "all" or list of (int, int)
+        The pairs of lens bins for w(θ). The default is "auto".
+    lensing_pairs : "all" or list of (int, int)
+        The (lens bin, source bin) for γt. The default is "all".
+    shear_pairs : "auto", "all" or list of (int, int), optional
+        The pairs of source bins for ξ±. By default there are none.
+
+    Returns
+    -------
+    DataVector
+    """
+    _check_sources(sources)
+    named = {"pairs": pairs, "lensing_pairs": lensing_pairs, "shear_pairs": shear_pairs}
+    asked = {"pairs": "auto", "lensing_pairs": "all", **(config or {})}
+    asked |= {key: value for key, value in named.items() if value is not None}
+    analysis = tomographic_analysis(lenses, randoms, config, options, sources)
+    lensing_chosen = chosen_pairs(asked["lensing_pairs"], "lensing_pairs", len(lenses), len(sources))
+    has_shear = asked.get("shear_pairs") is not None
+    shear_chosen = chosen_pairs(asked["shear_pairs"], "shear_pairs", len(sources)) if has_shear else []
+    _check_shears(analysis)
+    results, distributions, relations = measure_clustering(analysis, asked["pairs"], nz_edges, area)
+
+    lensing = {(i, j): _gamma_t(analysis, analysis.cats[i], analysis.sources[j]) for i, j in lensing_chosen}
+    shear = {
+        (i, j): analysis.field_count("GG", ShearCounts, *(analysis.sources[k] for k in sorted({i, j})))
+        for i, j in shear_chosen
+    }
+    cov = analysis.cov([*(result.dd for result in results.values()), *lensing.values(), *shear.values()])
+    assert cov is not None
+    # TreeCorr has ξ+ and ξ− in turn for each pair of bins.
+    rows = np.arange(len(cov)).reshape(len(results) + len(lensing) + 2 * len(shear), -1)
+    with_lenses, of_shear = np.split(rows, [len(results) + len(lensing)])
+    order = np.concatenate([with_lenses, of_shear[0::2], of_shear[1::2]]).ravel()
+    cov, size = cov[np.ix_(order, order)], rows[: len(results)].size
+    return DataVector(
+        Tomography(results, cov[:size, :size], distributions, relations), lensing, shear, cov, len(sources)
+    )

@@ -1,0 +1,171 @@
+"""The one set of options that `wtheta`, `tomography`, `plan`, the baselines and the command share."""
+
+import inspect
+from collections.abc import Callable, Collection, Sequence
+from typing import TYPE_CHECKING, Literal, TypedDict, TypeVar, cast
+
+import treecorr
+
+from .._bridge import CORRELATION_KEYS
+from .._catalog.arguments import refuse_unknown
+from .._footprint import Footprint
+from .._typing import Array, Communicator, Config, PathLike, Record, Seed
+
+if TYPE_CHECKING:
+    from ..bitweights import AngularWeights
+
+F = TypeVar("F", bound=Callable[..., object])
+
+
+class CountOptions(TypedDict, total=False):
+    """The options of one correlation: TreeCorr's, our normalization and engine, and those for bit weights."""
+
+    min_sep: float
+    max_sep: float
+    nbins: int
+    bin_size: float
+    sep_units: str
+    bin_type: Literal["Log", "Linear", "TwoD"]
+    bin_slop: float
+    angle_slop: float
+    brute: bool | int
+    metric: str
+    min_rpar: float
+    max_rpar: float
+    period: float
+    xperiod: float
+    yperiod: float
+    zperiod: float
+    var_method: Literal["shot", "jackknife", "sample", "bootstrap", "marked_bootstrap"]
+    cross_patch_weight: Literal["simple", "mean", "match", "geom"]
+    num_bootstrap: int
+    num_threads: int
+    split_method: str
+    min_top: int
+    max_top: int
+    precision: int
+    verbose: int
+    log_file: str
+    output_dots: bool
+    normalization: Literal["treecorr", "distinct"]
+    engine: Literal["trees", "direct"]
+    weighting: Literal["pip", "iip"]
+    nmu: int
+    npi: int
+    pi_max: float
+    angular_weights: "AngularWeights | PathLike"
+    parent: treecorr.Catalog | PathLike
+    angular_bins: Sequence[float]
+
+
+class Options(CountOptions, total=False):
+    """The options of a whole measurement. Each may be a keyword argument, or a key of the config.
+
+    Other Parameters
+    ----------------
+    min_sep, max_sep, nbins, sep_units, var_method, ...
+        Any option of ``treecorr.NNCorrelation``, and the ``normalization`` and ``engine`` of `PPNNCorrelation`.
+    npatch : int, optional
+        Patches for data and randoms alike, unless one of them brings its own. With patches the covariance
+        defaults to the jackknife with ``cross_patch_weight="match"``; without, to shot and label noise.
+    patch_centers : array or path, optional
+        The centers of those patches.
+    kmeans_init, kmeans_alt
+        How new patches are made, as in ``treecorr.Catalog``.
+    footprint : Footprint, optional
+        Cuts both the data and a catalog of randoms.
+    nrandoms : int, optional
+        How many to draw from a footprint. The default is five for each object, and at least 50,000.
+    rr_randoms : catalog or int, optional
+        Separate randoms for RR, or how many to draw for it. A list where each bin has its own randoms.
+    rr : NNCorrelation, optional
+        An RR that was already counted, on the same bins and patches.
+    cache_dir : path, optional
+        Keeps each finished count, and reuses any whose catalogs, patches and binning match.
+    nn_statistic : {"compensated", "simple"}
+        Landy-Szalay, or DD/RR - 1.
+    comm, low_mem, patch_method
+        As in ``process``.
+    progress : bool, optional
+        Whether long counts show a bar. By default they do on a terminal.
+    rng : int or Generator
+        Draws the randoms, patches and bootstraps. The default is a fixed seed, so that runs repeat.
+    """
+
+    npatch: int | None
+    patch_centers: Array | PathLike | None
+    kmeans_init: Literal["tree", "random", "kmeans++"]
+    kmeans_alt: bool
+    footprint: Footprint | None
+    nrandoms: int | None
+    rr_randoms: treecorr.Catalog | Sequence[treecorr.Catalog] | int | None
+    rr: treecorr.NNCorrelation | None
+    cache_dir: PathLike | None
+    nn_statistic: Literal["compensated", "simple"]
+    comm: Communicator | None
+    low_mem: bool | float
+    patch_method: Literal["global", "local"]
+    progress: bool | None
+    rng: Seed
+
+
+DEFAULTS: Options = {
+    "npatch": None,
+    "patch_centers": None,
+    "kmeans_init": "tree",
+    "kmeans_alt": False,
+    "footprint": None,
+    "nrandoms": None,
+    "rr_randoms": None,
+    "rr": None,
+    "cache_dir": None,
+    "nn_statistic": "compensated",
+    "comm": None,
+    "low_mem": False,
+    "patch_method": "global",
+    "progress": None,
+    "rng": 0,
+}
+
+
+def resolve(config: Config | None, keywords: Config, count_keys: Collection[str]) -> tuple[Options, Record]:
+    """The measurement's own options with their defaults, and the config for its correlations.
+
+    `count_keys` are those that the class of the correlations adds to TreeCorr's.
+    """
+    refuse_unknown(keywords, {*CORRELATION_KEYS, *count_keys, *DEFAULTS})
+    given = {
+        key: value
+        for key, value in {**(config or {}), **keywords}.items()
+        if key in DEFAULTS and value is not None
+    }
+    options = cast(Options, {**DEFAULTS, **given})
+    if options["nn_statistic"] not in ("compensated", "simple"):
+        raise ValueError(f"nn_statistic must be compensated or simple, not {options['nn_statistic']!r}.")
+    if options["patch_method"] not in ("global", "local"):
+        raise ValueError(f"patch_method must be global or local, not {options['patch_method']!r}.")
+    if options["rr"] is not None and (
+        options["rr_randoms"] is not None or not isinstance(options["rr"], treecorr.NNCorrelation)
+    ):
+        raise TypeError("rr must be a counted NNCorrelation, and takes the place of rr_randoms.")
+    return options, {
+        **(config or {}),
+        **{key: value for key, value in keywords.items() if key not in DEFAULTS},
+    }
+
+
+def shows_options(function: F) -> F:
+    """Have ``help`` list the `Options` of a function that takes ``**options``."""
+    signature = inspect.signature(function)
+    *named, rest = signature.parameters.values()
+    shared = [
+        inspect.Parameter(
+            name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=Options.__annotations__[name]
+        )
+        for name, default in DEFAULTS.items()
+    ]
+    vars(function)["__signature__"] = signature.replace(parameters=[*named, *shared, rest])
+    if function.__doc__ and Options.__doc__:  # Python's -OO strips them.
+        section = inspect.cleandoc(Options.__doc__).partition("\n\n")[2]
+        function.__doc__ = f"{inspect.cleandoc(function.__doc__)}\n\n{section}"
+    return function

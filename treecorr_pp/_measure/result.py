@@ -1,0 +1,164 @@
+"""What `wtheta` returns."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, replace
+from typing import TYPE_CHECKING, Self
+
+import numpy as np
+
+from .. import _bridge
+from .._core.hashing import checksum
+from .._correlation import saving
+from .._correlation.base import terms_of
+from .._correlation.nn import PPNNCorrelation
+from .._storage.formats import PAIR_COUNTS
+from .._typing import Array, PathLike, Record
+from ..bitweights import PIPNNCorrelation
+from ..continuous import BasisEstimate
+from ..diagnostics import LabelSummary, report
+from . import curves, plots
+from .distribution import RedshiftDistribution, distributions_from_record, distributions_to_record
+from .measurement import Measurement
+from .spectrum import Spectrum
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class Result(Measurement):
+    """A measured correlation function. Print it for a table and the report.
+
+    Attributes
+    ----------
+    theta, xi, sigma, cov : ndarray
+        The mean separation in each bin, the estimate, its error and its covariance.
+    interval : ndarray
+        The low and high ends of a 95% interval, which holds even with few wrong labels.
+    naive : ndarray
+        The estimate from the noisy labels alone.
+    report : diagnostics.Report
+    distributions : list of RedshiftDistribution or None
+        For each catalog that has redshifts, the n(z) and number of its targets.
+    curve : continuous.BasisEstimate or None
+        The estimate on a `basis`, if one was given.
+    dd, dr, rr : PPNNCorrelation
+        The counts, from which any other covariance can be made.
+    """
+
+    _format = PAIR_COUNTS
+    #: The numbers of the two catalogs. Release 0.1 did not keep them.
+    _pair: tuple[int, int] | None = None
+
+    def __init__(
+        self,
+        dd: PPNNCorrelation,
+        labels: Sequence[LabelSummary],
+        notes: Sequence[str] = (),
+        curve: BasisEstimate | None = None,
+        *,
+        pair: tuple[int, int] | None = None,
+    ) -> None:
+        self._pair = pair
+        partners = _bridge.partners_of(dd)
+        self.dd, self.dr, self.rr = dd, partners.get("dr"), partners["rr"]
+        self.curve, self._remarks = curve, list(notes)
+        plain = report(dd, *labels)
+        self.report = replace(plain, notes=[*plain.notes, *notes])
+        self.theta, self.xi, self.sigma, self.naive = plain.theta, plain.xi, plain.sigma, plain.naive
+
+    @property
+    def spectra(self) -> list[Spectrum]:  # type: ignore[override]
+        """The estimate as a list of one `Spectrum`."""
+        first, second = (checksum(side.patches["content"]) for side in terms_of(self.dd).sides)
+        pair = self._pair or (0, 0 if first == second else 1)
+        return [Spectrum("wtheta", pair, self.xi, self.sigma, self.dd)]
+
+    @property
+    def cov(self) -> Array:  # type: ignore[override]
+        """The covariance of `xi`, label noise included."""
+        return self.dd.cov
+
+    @property
+    def interval(self) -> Array | None:
+        """The low and high ends of a 95% interval for `xi`."""
+        return self.report.interval
+
+    def label_cov(self) -> Array:
+        """The part of `cov` that is due to which objects were labeled."""
+        return self.dd.label_cov()
+
+    def __repr__(self) -> str:
+        return str(self.report)
+
+    def plot(self, file_name: PathLike | None = None, *, ax: "Axes | None" = None) -> "Axes":
+        """Draw the corrected estimate against the naive one.
+
+        Parameters
+        ----------
+        file_name : path, optional
+            Where to save the figure.
+        ax : matplotlib Axes, optional
+            Where to draw. The default is a new figure.
+
+        Returns
+        -------
+        matplotlib Axes
+        """
+        if self.xi.ndim != 1:
+            raise ValueError("Only one-dimensional bins can be plotted; use xi and theta directly.")
+        is_log = self.dd.bin_type == "Log"
+        with plots.axes(ax, file_name) as ax:
+            if self.curve is not None:
+                self.curve.plot(ax, power=1 if is_log else 0, color="C2", label="on the basis")
+            plots.draw_points(ax, self.spectra[0])
+            plots.legend(ax)
+        return ax
+
+    def _lens_bins(self) -> Mapping[int, RedshiftDistribution | None]:
+        return dict(zip(sorted(set(self.spectra[0].pair)), self.distributions or [None, None]))
+
+    # A file is that of DD, whose record also holds the rest of the result as its "notes".
+
+    def _notes(self) -> Record:
+        return {
+            "labels": list(map(asdict, self.report.labels)),
+            "notes": self._remarks,
+            "curve": None if self.curve is None else curves.to_record(self.curve, self.dd),
+            "pair": self._pair,
+            "distributions": distributions_to_record(self.distributions),
+        }
+
+    @classmethod
+    def _from_notes(cls, dd: PPNNCorrelation, notes: Record) -> Self:
+        curve = None if notes["curve"] is None else curves.from_record(notes["curve"], dd)
+        labels, pair = [LabelSummary(**summary) for summary in notes["labels"]], notes.get("pair")
+        result = cls(dd, labels, notes["notes"], curve, pair=None if pair is None else (pair[0], pair[1]))
+        result.distributions = distributions_from_record(notes.get("distributions") or [])
+        return result
+
+    def _to_record(self) -> Record:
+        return self.dd._file_record() | {"notes": self._notes()}
+
+    @classmethod
+    def _from_record(cls, record: Record) -> Self:
+        if record.get("notes") is None:
+            raise OSError("This file holds counts but no report; read it with PPNNCorrelation.from_file.")
+        count_class = PIPNNCorrelation if record["class"] == PIPNNCorrelation.__name__ else PPNNCorrelation
+        return cls._from_notes(count_class._from_record(record), record["notes"])
+
+    def write(
+        self, file_name: PathLike, *, file_type: str | None = None, precision: int | None = None
+    ) -> None:
+        """Write TreeCorr's table, followed by the covariance, the report and every count.
+
+        Parameters
+        ----------
+        file_name, file_type, precision
+            As for `Tomography.write`.
+        """
+        partners = _bridge.partners_of(self.dd)
+        columns = {name.upper(): count.weight * self.dd.tot / count.tot for name, count in partners.items()}
+        if self.report.labels:
+            columns |= {"xi_naive": self.naive, "sigma_label": self.report.correction_error}
+        columns = {name: np.ravel(values) for name, values in columns.items()}
+        saving.write_our_format(self.dd, file_name, file_type, precision, self._to_record(), {}, columns)

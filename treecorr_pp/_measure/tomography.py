@@ -1,0 +1,254 @@
+"""The auto- and cross-correlations of several targets in one parent catalog."""
+
+from collections.abc import Mapping, Sequence
+from itertools import combinations
+from typing import Self, Unpack
+
+import numpy as np
+import treecorr
+from numpy.lib.recfunctions import structured_to_unstructured
+from numpy.typing import ArrayLike
+
+from .. import _bridge
+from .._core import label_noise
+from .._core.terms import LINK, Relation
+from .._correlation.base import terms_of
+from .._correlation.nn import PPNNCorrelation
+from .._storage.formats import TOMOGRAPHY
+from .._storage.terms import as_table
+from .._typing import Array, Config, PathLike, Record
+from . import plots
+from .analysis import Analysis
+from .arranging import Randoms, randoms_by_bin
+from .distribution import (
+    RedshiftDistribution,
+    distributions_from_record,
+    distributions_to_record,
+    measure_distributions,
+)
+from .measurement import Measurement
+from .options import Options, shows_options
+from .result import Result
+from .spectrum import Pair, Pairs, Spectrum, chosen_pairs
+
+
+class Tomography(Measurement):
+    """The w(θ) of some pairs of bins. Print it. ``result[i, j]`` is the `Result` of one pair.
+
+    Attributes
+    ----------
+    pairs : list of (int, int)
+        The order of the functions in `xi` and `cov`. For all pairs it is (0, 0), (0, 1), ..., (1, 1), ...
+    theta, xi, sigma, naive : ndarray
+        All the functions, end to end.
+    cov : ndarray
+        Their joint covariance.
+    distributions : list of RedshiftDistribution or None
+        That of the targets in each bin that has redshifts.
+    """
+
+    _format = TOMOGRAPHY
+
+    def __init__(
+        self,
+        results: Mapping[Pair, Result],
+        cov: Array,
+        distributions: Sequence[RedshiftDistribution | None] | None = None,
+        relations: Mapping[Pair, Relation | None] | None = None,
+    ) -> None:
+        self._results, self.pairs, self.cov = dict(results), list(results), cov
+        self.distributions = list(distributions or [None] * (1 + max(map(max, results))))
+        #: For the pairs of bins that were not measured; None where their labels fit no one design.
+        self._relations = dict(relations or {})
+
+    def __getitem__(self, pair: Pair) -> Result:
+        if (min(pair), max(pair)) not in self._results:
+            raise KeyError(f"{pair} was not measured. The pairs are {self.pairs}.")
+        return self._results[min(pair), max(pair)]
+
+    def __repr__(self) -> str:
+        blocks = [f"Bin {k}: {nz}" for k, nz in enumerate(self.distributions) if nz]
+        return "\n\n".join(blocks + [f"Bins {i} x {j}\n{result}" for (i, j), result in self._results.items()])
+
+    def __setstate__(self, state: Config) -> None:
+        """Release 0.1 kept neither distributions nor relations."""
+        Tomography.__init__(self, state["_results"], state["cov"])
+        self.__dict__.update(state)
+
+    @property
+    def spectra(self) -> list[Spectrum]:  # type: ignore[override]
+        """Each w(θ) as a `Spectrum`, in the order of `pairs`."""
+        return [Spectrum("wtheta", pair, w.xi, w.sigma, w.dd) for pair, w in self._results.items()]
+
+    @property
+    def interval(self) -> Array | None:
+        """The low and high ends of a 95% interval for `xi`, which holds even with few wrong labels."""
+        intervals = [result.interval for result in self._results.values() if result.interval is not None]
+        return np.hstack(intervals) if intervals else None
+
+    def label_cov(self) -> Array:
+        """The part of `cov` that is due to which objects were labeled."""
+        return self._joint_label_cov([])
+
+    def _joint_label_cov(self, others: Sequence[label_noise.LabelNoise]) -> Array:
+        """The label noise of these w(θ), and then of `others` that are measured around the same bins."""
+        relations = {}
+        for pair, relation in self._relations.items():
+            if relation is None:
+                raise ValueError(
+                    f"The labels of bins {pair} are neither shared nor independent, so their joint label noise is "
+                    f"unknown. Measure with pairs=[{pair}] to see why. Each w(theta) has its own label_cov, and cov "
+                    "includes it all."
+                )
+            relations[pair] = relation
+        for (i, j), result in self._results.items():
+            if i != j:
+                terms = terms_of(result.dd)
+                relations[i, j] = Relation(terms.residual_correlation, terms.influences.links)
+        noises = {pair: result.dd._label_noise() for pair, result in self._results.items()}
+        return label_noise.cov_of_correlations(noises, others, relations)
+
+    def plot(self, file_name: PathLike | None = None) -> Array:
+        """Draw a panel for each pair.
+
+        Parameters
+        ----------
+        file_name : path, optional
+            Where to save the figure.
+
+        Returns
+        -------
+        ndarray of matplotlib Axes
+        """
+        return plots.panels(self.spectra, file_name)
+
+    def _table(self) -> tuple[dict[str, Array], Record]:
+        columns, header = super()._table()
+        noise = np.concatenate([result.report.correction_error for result in self._results.values()])
+        return columns | {"sigma_label": noise}, header
+
+    def _to_record(self) -> Record:
+        # RR and each DR serve several pairs of bins, and are kept once.
+        places: dict[int, int] = {}
+        shared: list[Record] = []
+        functions = []
+        for pair, result in self._results.items():
+            partners = {}
+            for name, count in _bridge.partners_of(result.dd).items():
+                partners[name] = places.setdefault(id(terms_of(count)), len(shared))
+                if partners[name] == len(shared):
+                    shared.append(count._to_record())
+            notes = result._notes() | {"distributions": None}
+            functions.append(
+                {"pair": pair, "dd": result.dd._to_record(), "notes": notes, "partners": partners}
+            )
+        return {
+            "spectra": functions,
+            "shared": shared,
+            "cov": self.cov,
+            "distributions": distributions_to_record(self.distributions),
+            "relations": [
+                [pair, relation and [relation.correlation, structured_to_unstructured(relation.links)]]
+                for pair, relation in self._relations.items()
+            ],
+        }
+
+    @classmethod
+    def _from_record(cls, record: Record) -> Self:
+        nbins = 1 + max(max(function["pair"]) for function in record["spectra"])
+        distributions = distributions_from_record(record.get("distributions", [None] * nbins))
+        shared, results = [PPNNCorrelation._from_record(count) for count in record["shared"]], {}
+        for function in record["spectra"]:
+            dd, (i, j) = PPNNCorrelation._from_record(function["dd"]), function["pair"]
+            _bridge.set_partners(dd, {name: shared[k] for name, k in function["partners"].items()})
+            results[i, j] = Result._from_notes(dd, function["notes"] | {"pair": (i, j)})
+            results[i, j].distributions = [distributions[k] for k in sorted({i, j})]
+        relations = {
+            (i, j): saved and Relation(saved[0], as_table(saved[1], LINK))
+            for (i, j), saved in record.get("relations", [])
+        }
+        return cls(results, record["cov"], distributions, relations)
+
+
+def tomographic_analysis(
+    bins: Sequence[treecorr.Catalog],
+    randoms: Randoms | Sequence[Randoms],
+    config: Config | None,
+    options: Config,
+    sources: Sequence[treecorr.Catalog] = (),
+) -> Analysis:
+    if not isinstance(bins, Sequence) or not bins:
+        raise TypeError("bins must be a list of catalogs, such as redshift_bins returns.")
+    analysis = Analysis(
+        bins,
+        randoms_by_bin(randoms, len(bins), {**(config or {}), **options}),
+        config,
+        options,
+        sources=sources,
+    )
+    if analysis.var_method == "shot":
+        raise ValueError(
+            "The joint covariance of tomography comes from patches: pass npatch, and no var_method='shot'."
+        )
+    if not analysis.symmetric:
+        raise ValueError("Tomography needs Log or Linear bins, and a separation that is the same both ways.")
+    analysis.check_patch_sizes()
+    return analysis
+
+
+def measure_clustering(
+    analysis: Analysis, pairs: Pairs, nz_edges: ArrayLike | None, area: float | None
+) -> tuple[dict[Pair, Result], list[RedshiftDistribution | None], dict[Pair, Relation | None]]:
+    """All of a `Tomography` but its covariance."""
+    cats = analysis.cats
+    chosen = chosen_pairs(pairs, "pairs", len(cats))
+    distributions = measure_distributions(analysis, nz_edges, area)
+    summaries, notes = analysis.check_catalogs()
+    results = {}
+    for pair in chosen:
+        sides = sorted(set(pair))
+        labels = [summary for k in sides if (summary := summaries[k])]
+        results[pair] = Result(analysis.estimate(*(cats[k] for k in sides)), labels, notes, pair=pair)
+        results[pair].distributions = [distributions[k] for k in sides]
+    unmeasured = [pair for pair in combinations(range(len(cats)), 2) if pair not in results]
+    return results, distributions, {(i, j): analysis.relation(cats[i], cats[j]) for i, j in unmeasured}
+
+
+@shows_options
+def tomography(
+    bins: Sequence[treecorr.Catalog],
+    randoms: Randoms | Sequence[Randoms],
+    config: Config | None = None,
+    *,
+    pairs: Pairs | None = None,
+    nz_edges: ArrayLike | None = None,
+    area: float | None = None,
+    **options: Unpack[Options],
+) -> Tomography:
+    """Measure the auto- and cross-correlations of several catalogs, their joint covariance, and their n(z).
+
+    Parameters
+    ----------
+    bins : sequence of PPCatalog
+        As from `redshift_bins`. They may have any objects and spectra in common.
+    randoms : Footprint or catalog, or a list with one for each bin
+        Bins that share their randoms share one RR.
+    config : dict, optional
+        Any of the other parameters below. Patches are required.
+    pairs : "all", "auto" or list of (int, int)
+        The pairs of bins to correlate. The default is "all".
+    nz_edges : array, optional
+        The cells of the targets' n(z), as for `redshift_distribution`.
+    area : float, optional
+        That of the survey in deg², for the targets' density. The default is that of `randoms`, if it is a footprint.
+
+    Returns
+    -------
+    Tomography
+    """
+    pairs = (config or {}).get("pairs", "all") if pairs is None else pairs
+    analysis = tomographic_analysis(bins, randoms, config, options)
+    results, distributions, relations = measure_clustering(analysis, pairs, nz_edges, area)
+    cov = analysis.cov([result.dd for result in results.values()])
+    assert cov is not None
+    return Tomography(results, cov, distributions, relations)

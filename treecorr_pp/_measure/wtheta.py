@@ -1,0 +1,72 @@
+"""From a catalog and a footprint to a result."""
+
+from collections.abc import Callable, Sequence
+from typing import Unpack
+
+import treecorr
+
+from .._correlation.nn import PPNNCorrelation
+from .._typing import Array, Config
+from ..bitweights import PIPCatalog, PIPNNCorrelation
+from . import curves
+from .analysis import Analysis
+from .arranging import Randoms
+from .distribution import measure_distributions
+from .options import Options, shows_options
+from .result import Result
+
+
+def _class_for(cats: Sequence[treecorr.Catalog], settings: Config) -> type[PPNNCorrelation]:
+    bit_keys = set(PIPNNCorrelation.own_keys) - set(PPNNCorrelation.own_keys)
+    has_bits = bit_keys & settings.keys() or any(isinstance(cat, PIPCatalog) for cat in cats)
+    return PIPNNCorrelation if has_bits else PPNNCorrelation
+
+
+@shows_options
+def wtheta(
+    cat: treecorr.Catalog,
+    randoms: Randoms,
+    config: Config | None = None,
+    *,
+    cat2: treecorr.Catalog | None = None,
+    randoms2: Randoms | None = None,
+    basis: Callable[[Array], Array] | None = None,
+    **options: Unpack[Options],
+) -> Result:
+    """Measure a correlation function and its covariance.
+
+    Parameters
+    ----------
+    cat : PPCatalog
+        Or any other TreeCorr catalog. A ``PIPCatalog`` is counted with the options of ``PIPNNCorrelation``.
+    randoms : Footprint or catalog
+        Randoms are drawn from a footprint, and objects outside it are cut.
+    config : dict, optional
+        Any of the other parameters below. Unrelated keys are skipped.
+    cat2, randoms2 : optional
+        A second catalog, for a cross-correlation, and its randoms if they differ.
+    basis : callable, optional
+        Also estimate on this basis, such as ``continuous.Spline``, as the result's ``curve``. The counts are
+        then made in about a thousand fine bins, to which any ``bin_slop`` refers.
+
+    Returns
+    -------
+    Result
+    """
+    if cat2 is None and randoms2 is not None:
+        raise TypeError("randoms2 needs cat2.")
+    cats = [cat] if cat2 is None else [cat, cat2]
+    settings = {**(config or {}), **options}
+    config = {**curves.default_bins(basis, settings), **(config or {})}
+    rands = [randoms] if randoms2 is None else [randoms, randoms2]
+    analysis = Analysis(cats, rands, config, options, _class_for(cats, settings))
+    summaries, notes = analysis.check_catalogs()
+    labels = [summary for summary in summaries if summary]
+    pair = 0, len(cats) - 1
+    distributions = measure_distributions(analysis)
+    dd, curve = (
+        (analysis.estimate(*analysis.cats), None) if basis is None else curves.measure(analysis, basis)
+    )
+    result = Result(dd, labels, notes, curve, pair=pair)
+    result.distributions = distributions
+    return result

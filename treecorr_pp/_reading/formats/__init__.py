@@ -1,0 +1,1 @@
+"""A reader for each format of table. `opening.py` chooses among them."""

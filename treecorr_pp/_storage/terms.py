@@ -1,0 +1,55 @@
+"""`Terms` as a record: the plain data that files and pickles hold. docs/files.md describes it."""
+
+import numpy as np
+from numpy.lib.recfunctions import structured_to_unstructured, unstructured_to_structured
+
+from .._core.terms import COMMON, GROUP, LINK, PATCH_SUMMARY, Influences, Side, Terms
+from .._typing import Array, Record
+from .migrations import with_common_objects
+
+
+def terms_to_record(terms: Terms) -> Record:
+    return {
+        "normalization": terms.normalization,
+        "sides": [
+            {"kind": side.kind, "pieces": structured_to_unstructured(side.patches)} for side in terms.sides
+        ],
+        "patched": terms.patched,
+        "visited": terms.visited,
+        "pairs": terms.pairs,
+        "counts": terms.counts,
+        "totals": terms.totals,
+        "groups": structured_to_unstructured(terms.influences.groups),
+        "influence": terms.influences.sums,
+        "pair_variance": terms.influences.pair_variance,
+        "links": structured_to_unstructured(terms.influences.links),
+        "common": structured_to_unstructured(terms.common),
+        "notes": terms.notes,
+        "given": terms.given and terms_to_record(terms.given),
+    }
+
+
+def as_table(rows: Array | None, dtype: np.dtype[np.void]) -> Array:
+    """Saved rows with names for their columns."""
+    if rows is None or not len(rows):
+        return np.zeros(0, dtype)
+    return rows.astype(dtype) if rows.dtype.names else unstructured_to_structured(rows, dtype)
+
+
+def terms_from_record(record: Record) -> Terms:
+    first, second = (Side(side["kind"], as_table(side["pieces"], PATCH_SUMMARY)) for side in record["sides"])
+    groups, links = as_table(record["groups"], GROUP), as_table(record.get("links"), LINK)
+    terms = Terms(
+        normalization=record["normalization"],
+        sides=(first, second),
+        patched=record["patched"],
+        visited=record["visited"] > 0,
+        pairs=record["pairs"].astype(int),
+        counts=record["counts"],
+        totals=record["totals"],
+        influences=Influences(groups, record["influence"], record["pair_variance"], links),
+        common=as_table(record.get("common"), COMMON),
+        notes=record["notes"],
+        given=terms_from_record(record["given"]) if record.get("given") else None,
+    )
+    return terms if "common" in record else with_common_objects(terms)
