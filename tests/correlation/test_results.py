@@ -4,7 +4,8 @@ import pickle
 
 import pytest
 import treecorr
-from direct import Sample, counted, grid, measured
+from direct import BINS, Sample, counted, grid, measured
+from direct_fields import Sources
 from numpy.testing import assert_allclose
 
 import treecorr_pp as tpp
@@ -42,3 +43,22 @@ def test_a_corrected_count_adds_up_and_refuses_edits():
     dd.results[0, 0].weight *= 2
     with pytest.raises(ValueError, match="cannot be changed"):
         dd.estimate_cov(**JACKKNIFE)
+
+
+def test_it_compares_and_orders_as_a_dict():
+    results = counted(Sample().oracle(patch_centers=grid(2))).results
+    assert results != {} and results == dict(results) and (results != dict(results)) is False
+    assert list(reversed(results)) == list(results)[::-1]
+    assert list(results)[-1] == results.popitem()[0]
+
+
+def test_looking_changes_nothing_where_some_patches_share_no_pairs():
+    patches, config = {"patch_centers": grid(4)}, BINS | {"max_sep": 0.1}
+    ng = counted(
+        Sample().catalog(**patches), Sources().catalog(**patches), cls=tpp.PPNGCorrelation, config=config
+    )
+    for corr in (ng, measured(Sample().catalog(**patches), Sample().randoms(**patches), config=config)):
+        before = corr.estimate_cov(**JACKKNIFE)
+        assert corr.results[0, 0].weight.any()
+        assert_allclose(pickle.loads(pickle.dumps(corr.copy())).estimate_cov(**JACKKNIFE), before)
+    assert (0, 15) not in ng.results

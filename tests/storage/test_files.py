@@ -143,3 +143,11 @@ def test_files_and_pickles_forget_the_log_file(labeled, tmp_path):
         assert_allclose(loaded.weight, dd.weight)
         assert not loaded.config.get("log_file")
     assert not log.exists()
+
+
+def test_a_sound_file_of_another_kind_is_not_called_damaged(tmp_path):
+    counted(Sample().oracle()).write(tmp_path / "plain.txt")
+    with pytest.raises(OSError, match="plain.txt holds counts but no report"):
+        tpp.Result.from_file(tmp_path / "plain.txt")
+    with pytest.raises(OSError, match="NGCorrelation output file"):
+        tpp.Result.from_file(SAMPLES / "lensing_v1.fits")

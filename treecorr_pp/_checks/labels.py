@@ -40,12 +40,11 @@ def summarize_labels(patches: Sequence[treecorr.Catalog], low_mem: bool, rough: 
 def check_labels(
     patches: Sequence[treecorr.Catalog], low_mem: bool, comm: Communicator | None, rough: bool = False
 ) -> LabelSummary:
-    """Summarize the labels of a whole catalog, and warn of anything amiss."""
+    """Summarize the labels of a whole catalog. The caller warns of its problems, and no later count will."""
     summary = on_root(comm, partial(summarize_labels, patches, low_mem, rough))
     on_root(
         comm, lambda: _CHECKED.update(map(design_of, patches))
     )  # The other ranks may not have loaded them.
-    warn(*summary._problems())
     return summary
 
 
@@ -75,7 +74,7 @@ def _have_unlike_fractions(kind: str, patches: Array, key: str = "parent") -> bo
 
 def check_job_labels(job: Job) -> bool:
     """Check each catalog of a job that is new. Returns False if a side was only a part, and so was not checked."""
-    all_are_whole = True
+    all_are_whole, problems = True, []
     for side, summaries in zip(job.sides, job.summaries):
         if not all(isinstance(summary.design, LabelDesign) for summary in summaries):
             continue
@@ -84,7 +83,8 @@ def check_job_labels(job: Job) -> bool:
         if not _is_whole(side.cats, summaries):
             all_are_whole = False
         elif not on_root(job.comm, partial(_were_checked, side.cats)):
-            check_labels(side.cats, job.low_mem, job.comm, rough=True)
+            problems += check_labels(side.cats, job.low_mem, job.comm, rough=True)._problems()
+    warn(*problems)
     return all_are_whole
 
 

@@ -135,7 +135,7 @@ class Correlation(Picklable, _bridge.Corr2Hooks):
         set_sums(self, combiner.sums(terms_of(self), resample, 1 if weight_only else 4))
         _bridge.set_hidden(self, cov=None)
 
-    def _set_attributes(self, resample: Resample | None = None, weight_only: bool = False) -> None:
+    def _set_sums_and_means(self, resample: Resample | None = None, weight_only: bool = False) -> None:
         """Set the sums, and turn them into means as TreeCorr's ``finalize`` does."""
         self._set_sums(resample, weight_only)
         if weight_only and not _bridge.components_of(self):
@@ -156,14 +156,17 @@ class Correlation(Picklable, _bridge.Corr2Hooks):
     @results.setter
     def results(self, results: Results) -> None:
         self._results = results
-        if self._terms is not None and not results:
-            self._terms = self._terms.without_patches()
+        if not results:  # This drops the patches.
+            self._sync_results()
 
     def _sync_results(self) -> None:
         """Bring the terms in line with a `results` that the user has seen, and may have changed."""
         results, terms = self._results, self._terms
         is_unseen = isinstance(results, LazyResults) and results.terms is terms and not results.is_filled
-        if not results or is_unseen or not self._resamples_itself():
+        if results is None or is_unseen or not self._resamples_itself():
+            return
+        if not results:
+            self._terms = terms.without_patches() if terms and terms.patched else terms
             return
         edited = terms_from_results(self, results)
         if terms is not None and terms.shape == edited.shape and have_same_counts(edited, terms):
@@ -242,7 +245,7 @@ class Correlation(Picklable, _bridge.Corr2Hooks):
         return terms_of(self).by_patch["visited"].total(resample) > 1e-9
 
     def _load_resample(self, resample: Resample, weight_only: bool) -> None:
-        self._set_attributes(resample, weight_only)
+        self._set_sums_and_means(resample, weight_only)
 
     # Files and pickles, which both hold a record: the correlation as plain data
 

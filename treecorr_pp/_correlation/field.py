@@ -62,6 +62,7 @@ class FieldCorrelation(Correlation):
         return self
 
     def __getstate__(self) -> Record:
+        """Without terms, skip our record and pickle as TreeCorr does."""
         return super(Correlation, self).__getstate__() if self._terms is None else super().__getstate__()
 
     def __setstate__(self, state: Record) -> None:

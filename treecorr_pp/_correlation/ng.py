@@ -38,7 +38,7 @@ class AroundRandoms:
     #: With patches, their terms; without, their shape noise.
     terms: Terms | None
     variance: Array
-    #: Whether it stays when ``calculateXi`` or ``write`` is given no randoms, as the user has none to give.
+    #: True in a data vector: it stays subtracted even when ``calculateXi`` or ``write`` is given no randoms.
     is_kept: bool = False
 
     def in_resample(self, resample: Resample | None) -> Array:
@@ -61,7 +61,7 @@ class MeanField(FieldCorrelation):
 
     # Counting
 
-    def _check_can_take(self, has_labels: bool) -> None:
+    def _refuse_mixed_lenses(self, has_labels: bool) -> None:
         is_empty = self._terms is None and not self.nonzero
         if not is_empty and has_labels != (self._terms is not None):
             raise ValueError(
@@ -69,10 +69,10 @@ class MeanField(FieldCorrelation):
             )
 
     def _has_no_labels(self, *catalogs: Catalogs) -> bool:
-        """Whether these catalogs are for TreeCorr's own code to count."""
+        """Whether these catalogs are for TreeCorr's own code. It raises if earlier ones were of the other kind."""
         listed = [cat for side in catalogs for cat in (side if isinstance(side, list) else [side])]
         is_plain = not any(map(needs_correcting, listed))
-        self._check_can_take(has_labels=not is_plain)
+        self._refuse_mixed_lenses(has_labels=not is_plain)
         return is_plain
 
     def process(
@@ -149,7 +149,7 @@ class MeanField(FieldCorrelation):
         check_counted_labels(self._terms, self._had_design_test)
         checks.check_total(self._terms)
         self._field_variance, self._sources, self._is_finalized = field_variance, (), True
-        self._set_attributes()
+        self._set_sums_and_means()
         weight = self.weight.ravel()
         noise_in_weight, noise_in_mean = label_noise.of_field(self._terms, weight, self.raw_xi.ravel())
         # TreeCorr's shot noise is this variance over the weight, in the bins that have any.
@@ -167,7 +167,7 @@ class MeanField(FieldCorrelation):
             return super().__iadd__(addend)
         if terms is None and not other.nonzero:
             return self
-        self._check_can_take(has_labels=terms is not None)
+        self._refuse_mixed_lenses(has_labels=terms is not None)
         checks.check_same_bins(self, other, "The counts to be added")
         variances = [v for v in (self._field_variance, other._field_variance) if v is not None]
         if variances:
@@ -187,8 +187,8 @@ class MeanField(FieldCorrelation):
             for values in arrays_of(self):
                 values[has_cancelled] = 0
 
-    def _set_attributes(self, resample: Resample | None = None, weight_only: bool = False) -> None:
-        super()._set_attributes(resample, weight_only)
+    def _set_sums_and_means(self, resample: Resample | None = None, weight_only: bool = False) -> None:
+        super()._set_sums_and_means(resample, weight_only)
         self._subtract_randoms(resample)
 
     def _subtract_randoms(self, resample: Resample | None = None) -> None:

@@ -179,7 +179,7 @@ class PPNNCorrelation(Correlation, _bridge.NNHooks):
     def _process_with_treecorr(
         self, job: Job, metric: str | None, num_threads: int | None, corr_only: bool
     ) -> None:
-        """TreeCorr's own local method builds other trees than ours, so with slop only it gives its numbers."""
+        """Run TreeCorr's own local method. Its trees differ from ours, so with slop nothing else gives its numbers."""
         plain, cats = _bridge.plain_copy(self), [side.cats for side in job.sides]
         plain.clear()
         options = {"metric": metric, "num_threads": num_threads, "comm": job.comm, "low_mem": job.low_mem}
@@ -228,7 +228,7 @@ class PPNNCorrelation(Correlation, _bridge.NNHooks):
         """Turn the summed separations into means."""
         if is_corrected(self):
             check_counted_labels(terms_of(self), self._had_design_test)
-            self._set_attributes()
+            self._set_sums_and_means()
         else:
             self._sums_to_means()
         self._is_finalized = True
@@ -346,9 +346,12 @@ class PPNNCorrelation(Correlation, _bridge.NNHooks):
         terms = terms_of(self)
         visited = terms.visited.copy()
         for name, count in partners.items():
-            if 1 not in [
-                npatch for letter, npatch in zip(name, (count.npatch1, count.npatch2)) if letter == "r"
-            ]:
+            npatch_of_randoms = {
+                "rr": min(count.npatch1, count.npatch2),
+                "dr": count.npatch2,
+                "rd": count.npatch1,
+            }
+            if npatch_of_randoms[name] > 1:
                 visited |= _bridge.visited(count)
         if not np.array_equal(visited, terms.visited):
             self._set_terms(replace(terms, visited=visited))
@@ -377,7 +380,7 @@ class PPNNCorrelation(Correlation, _bridge.NNHooks):
         return total - self._label_noise().variance
 
     def _naive(self) -> Self | None:
-        """Its variance is `cov_diag`, which is worked out only if it is asked for."""
+        """The estimate from the noisy labels alone. Its `varxi` is not set, to save time; use `cov_diag`."""
         if not terms_of(self).labeled:
             return self
         naive, partners = self._with_terms(terms_of(self).naive), _bridge.partners_of(self)

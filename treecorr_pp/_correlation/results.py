@@ -5,7 +5,7 @@ component of the field. A pair count has just the first block.
 """
 
 from collections import UserDict
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import cached_property
 
 import numpy as np
@@ -54,11 +54,11 @@ def terms_from_results(corr: treecorr.Corr2, results: Mapping[PatchPair, treecor
 
 
 def _by_patch_pair(terms: Terms) -> tuple[dict[PatchPair, Array], Array]:
-    """The corrected sums of the patch pairs that hold any pairs, and the corrected totals of all."""
+    """The corrected sums of the patch pairs that hold any pairs, and the totals of those that are listed."""
     scaled = combiner.scaled(terms)
     sums = np.sum(list(scaled.counts.values()), axis=0).swapaxes(0, 1)
     pairs = [(i, j) for i, j in terms.pairs.tolist()]
-    return dict(zip(pairs, sums)), np.sum(list(scaled.totals.values()), axis=0)
+    return dict(zip(pairs, sums)), terms.visited * np.sum(list(scaled.totals.values()), axis=0)
 
 
 def have_same_counts(first: Terms, second: Terms) -> bool:
@@ -77,7 +77,8 @@ class LazyResults(UserDict[PatchPair, treecorr.Corr2], dict[PatchPair, treecorr.
     """The `results` of some terms: a dict that is filled when it is first looked into.
 
     TreeCorr asks for its length before every covariance, and a thousand patches would make half a million
-    entries that nobody reads. Every method comes from `UserDict`, which keeps the entries in `data`.
+    entries that nobody reads. The entries are in `data`, and `UserDict` has most of the methods that reach them.
+    It is also a ``dict``, as TreeCorr's is, so the rest must be overridden here.
     """
 
     def __init__(self, terms: Terms, corr: treecorr.Corr2) -> None:
@@ -110,6 +111,15 @@ class LazyResults(UserDict[PatchPair, treecorr.Corr2], dict[PatchPair, treecorr.
 
     def __len__(self) -> int:
         return len(self.data) if self.is_filled else int(self.terms.visited.sum())
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    def __reversed__(self) -> Iterator[PatchPair]:
+        return reversed(self.data)
+
+    def popitem(self) -> tuple[PatchPair, treecorr.Corr2]:
+        return self.data.popitem()
 
     def copy(self) -> Results:  # type: ignore[override]
         return dict(self.data)

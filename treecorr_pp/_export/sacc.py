@@ -6,7 +6,7 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 from .._extras import require
-from .._storage.atomic import MemoryFile, atomic
+from .._storage.atomic import atomic, through_memory
 from .._typing import PathLike
 from .._version import __version__
 from .tracers import SIDES, Export, Tracer, angles
@@ -46,9 +46,8 @@ def _save(data: "Sacc", path: PathLike) -> None:
     is_hdf5 = check_name(path)
     with atomic(path) as draft:
         if is_hdf5:
-            memory = MemoryFile()
-            data.save_hdf5(memory)
-            draft.write_bytes(memory.getbuffer())
+            with through_memory(draft) as memory:
+                data.save_hdf5(memory)
         else:
             data.save_fits(str(draft))
             if draft.suffix == ".gz" and draft.read_bytes().startswith(b"SIMPLE"):

@@ -129,6 +129,7 @@ class Analysis:
                         )
                     )
                 notes.append(note)
+        warn(*(problem for summary in summaries if summary for problem in summary._problems()))
         return summaries, list(dict.fromkeys(notes))
 
     def check_patch_sizes(self) -> None:

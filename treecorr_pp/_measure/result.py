@@ -11,7 +11,6 @@ from .._core.hashing import checksum
 from .._correlation import saving
 from .._correlation.base import terms_of
 from .._correlation.nn import PPNNCorrelation
-from .._storage.formats import PAIR_COUNTS
 from .._typing import Array, PathLike, Record
 from ..bitweights import PIPNNCorrelation
 from ..continuous import BasisEstimate
@@ -45,7 +44,6 @@ class Result(Measurement):
         The counts, from which any other covariance can be made.
     """
 
-    _format = PAIR_COUNTS
     #: The numbers of the two catalogs. Release 0.1 did not keep them.
     _pair: tuple[int, int] | None = None
 
@@ -119,7 +117,7 @@ class Result(Measurement):
 
     # A file is that of DD, whose record also holds the rest of the result as its "notes".
 
-    def _notes(self) -> Record:
+    def _report_record(self) -> Record:
         return {
             "labels": list(map(asdict, self.report.labels)),
             "notes": self._remarks,
@@ -129,7 +127,7 @@ class Result(Measurement):
         }
 
     @classmethod
-    def _from_notes(cls, dd: PPNNCorrelation, notes: Record) -> Self:
+    def _from_report_record(cls, dd: PPNNCorrelation, notes: Record) -> Self:
         curve = None if notes["curve"] is None else curves.from_record(notes["curve"], dd)
         labels, pair = [LabelSummary(**summary) for summary in notes["labels"]], notes.get("pair")
         result = cls(dd, labels, notes["notes"], curve, pair=None if pair is None else (pair[0], pair[1]))
@@ -137,14 +135,12 @@ class Result(Measurement):
         return result
 
     def _to_record(self) -> Record:
-        return self.dd._file_record() | {"notes": self._notes()}
+        return self.dd._file_record() | {"notes": self._report_record()}
 
     @classmethod
     def _from_record(cls, record: Record) -> Self:
-        if record.get("notes") is None:
-            raise OSError("This file holds counts but no report; read it with PPNNCorrelation.from_file.")
         count_class = PIPNNCorrelation if record["class"] == PIPNNCorrelation.__name__ else PPNNCorrelation
-        return cls._from_notes(count_class._from_record(record), record["notes"])
+        return cls._from_report_record(count_class._from_record(record), record["notes"])
 
     def write(
         self, file_name: PathLike, *, file_type: str | None = None, precision: int | None = None
@@ -162,3 +158,16 @@ class Result(Measurement):
             columns |= {"xi_naive": self.naive, "sigma_label": self.report.correction_error}
         columns = {name: np.ravel(values) for name, values in columns.items()}
         saving.write_our_format(self.dd, file_name, file_type, precision, self._to_record(), {}, columns)
+
+    @classmethod
+    def from_file(cls, file_name: PathLike) -> Self:
+        """Read what `write` wrote.
+
+        Parameters
+        ----------
+        file_name : path
+        """
+        record = saving.open_file(PPNNCorrelation, file_name, None).record
+        if record is None or record.get("notes") is None:
+            raise OSError(f"{file_name} holds counts but no report; read it with PPNNCorrelation.from_file.")
+        return cls._from_record(record)

@@ -138,7 +138,7 @@ class Tomography(Measurement):
                 partners[name] = places.setdefault(id(terms_of(count)), len(shared))
                 if partners[name] == len(shared):
                     shared.append(count._to_record())
-            notes = result._notes() | {"distributions": None}
+            notes = result._report_record() | {"distributions": None}
             functions.append(
                 {"pair": pair, "dd": result.dd._to_record(), "notes": notes, "partners": partners}
             )
@@ -161,7 +161,7 @@ class Tomography(Measurement):
         for function in record["spectra"]:
             dd, (i, j) = PPNNCorrelation._from_record(function["dd"]), function["pair"]
             _bridge.set_partners(dd, {name: shared[k] for name, k in function["partners"].items()})
-            results[i, j] = Result._from_notes(dd, function["notes"] | {"pair": (i, j)})
+            results[i, j] = Result._from_report_record(dd, function["notes"] | {"pair": (i, j)})
             results[i, j].distributions = [distributions[k] for k in sorted({i, j})]
         relations = {
             (i, j): saved and Relation(saved[0], as_table(saved[1], LINK))

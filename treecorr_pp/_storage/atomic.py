@@ -56,3 +56,11 @@ class MemoryFile(io.BytesIO):
 
     def __fspath__(self) -> str:
         return ""
+
+
+@contextmanager
+def through_memory(draft: Path) -> Iterator[MemoryFile]:
+    """Yield a file for the HDF5 library to fill, and then copy it to `draft`."""
+    memory = MemoryFile()
+    yield memory
+    draft.write_bytes(memory.getbuffer())

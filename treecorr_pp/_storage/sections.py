@@ -14,7 +14,7 @@ from treecorr.util import parse_file_type
 
 from .._extras import require
 from .._typing import Array, PathLike, Record
-from .atomic import MemoryFile, atomic, check_writable
+from .atomic import atomic, check_writable, through_memory
 
 _META, _VALUES = "pp_meta", "pp_values"
 _NUMPY_SCALAR = re.compile(r"np\.(?:float|int|uint|bool|str)_?\d*\(([^()]*)\)|np\.(True|False)_")
@@ -114,13 +114,14 @@ def write_table(
             images = [fits.ImageHDU(data, name=name) for name, data in extras.items()]
             fits.HDUList([fits.PrimaryHDU(), table, *images]).writeto(draft)
         elif kind == "HDF":
-            memory = MemoryFile()
-            with require("h5py", "hdf5", str(path)).File(memory, "w") as file:
+            with (
+                through_memory(draft) as memory,
+                require("h5py", "hdf5", str(path)).File(memory, "w") as file,
+            ):
                 group = file.create_group("main") if extras else file
                 group.attrs.update(params)
                 group.update(columns)
                 file.update(extras)
-            draft.write_bytes(memory.getbuffer())
         else:
             if any(column.ndim > 1 for column in columns.values()):
                 raise ValueError(f"Text cannot hold a column of bit words; write {path} as FITS or HDF5.")
@@ -141,9 +142,8 @@ def write_by_treecorr(write: Callable[..., None], path: PathLike, file_type: str
     kind = output_type(path, file_type)
     with atomic(path) as draft:
         if kind == "HDF":
-            memory = MemoryFile()
-            write(memory, file_type=kind)
-            draft.write_bytes(memory.getbuffer())
+            with through_memory(draft) as memory:
+                write(memory, file_type=kind)
         else:
             write(str(draft), file_type=file_type)
 

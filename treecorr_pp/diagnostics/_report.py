@@ -90,7 +90,7 @@ class Report(Picklable):
         limits = np.nan_to_num(self.bias_limit.ravel())
         worst, unit = limits.argmax(), f" {self.units}" if self.units else ""
         return (
-            f"The correction is not significant: with {self.xi.size} bins, one would have to pass "
+            f"The correction is not significant: at least one of the {self.xi.size} bins would have to exceed "
             f"{self._threshold:.1f} sigma. The naive estimate could still be off by {limits[worst]:.2g} at "
             f"{self.theta.ravel()[worst]:.3g}{unit}, and by {np.median(limits):.2g} in a typical bin."
         )
