@@ -2,7 +2,7 @@
 
     python benchmarks/alarms.py STUDY [--draws N]
 
-with STUDY one of sound, deep-field and verdict.
+with STUDY one of sound, deep-field, verdict and leaks.
 """
 
 import argparse
@@ -104,8 +104,34 @@ def verdict(draws, rng):
         )
 
 
+def leaks(draws, rng):
+    """A photo-z bin, learned from sound features, and from a redshift that is better where there is a spectrum."""
+    warned = Counter()
+    for k in range(draws):
+        x, y, z, mag = rng.random((4, 4000))
+        z_phot, labeled = rng.normal(z, rng.uniform(0.03, 0.15)), rng.random(4000) < rng.uniform(0.05, 0.4)
+        z_phot, z_spec = (
+            z_phot.round(rng.integers(2, 6)),
+            np.where(labeled, z, np.nan).round(rng.integers(2, 6)),
+        )
+        columns = {"sound": z_phot}
+        if k < 50:
+            columns["copied"] = np.where(labeled, z, z_phot)
+            columns["improved"] = np.where(labeled, 0.8 * z + 0.2 * z_phot, z_phot)
+        for name, column in columns.items():
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always")
+                features = {"z": column, "mag": mag, "colour": rng.normal(z, 0.2)}
+                (cat,) = tpp.redshift_bins(
+                    [0.4, 0.6], x=x, y=y, z_phot=z_phot, z_spec=z_spec, features=features
+                )
+                summarize(cat.learned())
+            warned[name] += any(each.category is tpp.LeakWarning for each in caught)
+    print(f"Warnings in {draws} sound samples, and {min(draws, 50)} of each leak:", dict(warned))
+
+
 if __name__ == "__main__":
-    studies = {"sound": sound, "deep-field": deep_field, "verdict": verdict}
+    studies = {"sound": sound, "deep-field": deep_field, "verdict": verdict, "leaks": leaks}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=studies)
     parser.add_argument("--draws", type=int, default=400)

@@ -2,9 +2,12 @@
 
 import ast
 import inspect
+import pickle
 import re
 from pathlib import Path
 
+import numpy as np
+import pytest
 import treecorr
 
 import treecorr_pp as tpp
@@ -64,3 +67,24 @@ def test_methods_take_all_of_treecorrs_arguments():
                 mine = inspect.signature(getattr(ours, name)).parameters
                 wanted = inspect.signature(method).parameters
                 assert "kwargs" in mine or list(mine)[: len(wanted)] == list(wanted), name
+
+
+@pytest.mark.parametrize("kind", ["NN", "NG", "NK"])
+def test_our_classes_may_replace_treecorrs(monkeypatch, tmp_path, kind):
+    x, y, g = np.random.default_rng(0).random((3, 300))
+    lenses = treecorr.Catalog(x=x, y=y, patch=(x > 0.5) * 1)
+    cats = lenses, treecorr.Catalog(x=y, y=x, k=g, g1=g, g2=g, patch=(y > 0.5) * 1)
+
+    def pipeline():
+        cls = getattr(treecorr, f"{kind}Correlation")
+        corr = cls(min_sep=0.05, max_sep=0.3, nbins=3)
+        corr.process(*cats)
+        corr.write(str(tmp_path / "out.fits"), write_patch_results=True)
+        again = cls.from_file(str(tmp_path / "out.fits"))
+        again += pickle.loads(pickle.dumps(corr))
+        assert corr == corr.copy() and repr(corr)
+        return again.weight
+
+    wanted = pipeline()
+    monkeypatch.setattr(treecorr, f"{kind}Correlation", getattr(tpp, f"PP{kind}Correlation"))
+    np.testing.assert_allclose(pipeline(), wanted)

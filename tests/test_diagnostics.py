@@ -67,7 +67,8 @@ def test_report_gives_the_naive_estimate_and_a_verdict():
     assert_allclose(result.naive, naive.xi)
     assert result.significant.all() and "is significant" in str(result)
     perfect = mock.catalog(noisy=mock.truth_all)
-    result = report(measured(perfect, s.randoms(), config=config), perfect)
+    with pytest.warns(tpp.LeakWarning):
+        result = report(measured(perfect, s.randoms(), config=config), perfect)
     assert not result.significant.any() and "poorly known" in str(result)
     with pytest.raises(RuntimeError, match="calculateXi"):
         report(counted(s.catalog()))

@@ -11,6 +11,7 @@ import treecorr_pp as tpp
 PACKAGE = Path(tpp.__file__).parent
 LAYERS = [
     {"_typing", "_version"},
+    {"_threads"},
     {"_limits", "_extras", "_bridge", "_pickles", "_warnings"},
     {"_core", "_reading"},
     {"_counting", "_footprint", "_learning", "_storage"},
@@ -53,7 +54,13 @@ def test_imports_point_one_way():
 def test_the_core_knows_neither_files_nor_treecorr():
     for module, targets in imports().items():
         if module[0] == "_core":
-            assert {target[0] for target in targets} <= {"_core", "_typing", "_pickles", "_warnings"}
+            assert {target[0] for target in targets} <= {
+                "_core",
+                "_typing",
+                "_limits",
+                "_pickles",
+                "_warnings",
+            }
             assert "import treecorr" not in PACKAGE.joinpath(*module).with_suffix(".py").read_text()
 
 
@@ -62,7 +69,7 @@ def test_importing_loads_only_the_core():
     loaded = subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     ).stdout.split()
-    later = [f"treecorr_pp.{name}" for layer in LAYERS[7:-1] for name in layer]
+    later = [f"treecorr_pp.{name}" for layer in LAYERS[8:-1] for name in layer]
     assert not {*later, "numba", "matplotlib", "healpy", "astropy", "scipy", "sklearn"} & set(loaded)
 
 

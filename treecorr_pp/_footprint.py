@@ -7,6 +7,7 @@ from typing import cast
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ._limits import check_memory
 from ._pickles import Picklable
 from ._reading.column import as_column
 from ._reading.masks import Mask, frame_letter, mask_in_memory, read_mask
@@ -202,6 +203,7 @@ class Footprint(Picklable):
         """
         if not (n >= 0 and float(n).is_integer()):
             raise ValueError(f"n must be a whole number of randoms, not {n!r}")
+        check_memory(100 * n, f"{n:,.0f} randoms (nrandoms)")
         return to_angles(self._draw(int(n), np.random.default_rng(rng)))
 
     def __repr__(self) -> str:

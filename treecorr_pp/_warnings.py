@@ -20,6 +20,10 @@ class UncorrectedWarning(PPWarning):
     """The wrong labels in some part of the catalog, or in all of it, are left uncorrected."""
 
 
+class LeakWarning(PPWarning):
+    """A feature or the noisy label seems to have been made with the spectra, which cancels the correction."""
+
+
 class WeightsWarning(PPWarning):
     """A weight seems to correct for something twice, or to undo another weight."""
 

@@ -21,7 +21,7 @@ from ._measure.options import Options
 from ._measure.projected import Estimate
 from ._reading.column import as_numbers
 from ._typing import Array, Config
-from ._warnings import FewLabelsWarning
+from ._warnings import FewLabelsWarning, LeakWarning
 
 __all__ = ["Estimate", "decontaminated", "naive", "oracle", "spectroscopic"]
 
@@ -136,6 +136,7 @@ def decontaminated(
     with warnings.catch_warnings():
         # The labels of `selected` are right by definition, so it has no wrong ones to warn of.
         warnings.filterwarnings("ignore", "The label noise rests on only 0 ", FewLabelsWarning)
+        warnings.filterwarnings("ignore", ".* gives the true label of all ", LeakWarning)
         estimates = [
             analysis.estimate(selected),
             analysis.estimate(selected, others),

@@ -12,9 +12,10 @@ import treecorr_pp as tpp
 N = 400
 rng = np.random.default_rng(0)
 X, Z, SEEN = rng.random(N), rng.uniform(0.3, 0.9, N), rng.random(N) < 0.3
-NOISY = rng.normal(Z, 0.05) > 0.6
+Z_PHOT = rng.normal(Z, 0.05)
+NOISY = Z_PHOT > 0.6
 TRUTH = np.where(SEEN, Z > 0.6, np.nan)
-TABLE, COLUMNS = {"x": X, "p": NOISY, "zp": Z, "id": np.arange(N)}, {"x_col": "x", "y_col": "x"}
+TABLE, COLUMNS = {"x": X, "p": NOISY, "zp": Z_PHOT, "id": np.arange(N)}, {"x_col": "x", "y_col": "x"}
 
 
 def from_table(column, **options):
@@ -70,7 +71,7 @@ def test_several_marks_in_true_labels(make, options):
 @pytest.mark.parametrize("mark", [-99, 0, 9.99])
 def test_marks_in_arrays(mark):
     def make(z_spec):
-        return tpp.redshift_bins([0.6, 1], x=X, y=X, z_phot=Z, z_spec=z_spec)[0]
+        return tpp.redshift_bins([0.6, 1], x=X, y=X, z_phot=Z_PHOT, z_spec=z_spec)[0]
 
     z_spec = np.where(SEEN, Z, mark)
     advice = eval(f"dict({advice_of(lambda: make(z_spec))})", {"np": np, "z_spec": z_spec})
@@ -107,6 +108,7 @@ def test_labels_as_a_column_or_as_letters():
     assert_array_equal([cat.noisy, cat.truth], [NOISY, TRUTH])
 
 
+@pytest.mark.filterwarnings("ignore::treecorr_pp.LeakWarning")
 def test_float32_redshifts_on_an_edge_are_inside():
     z = np.round(Z, 1).astype("f4")
     (cat,) = tpp.redshift_bins([0.7, 0.8], x=X, y=X, z_phot=z, z_spec=np.where(SEEN, z, np.nan))

@@ -125,7 +125,7 @@ def test_few_wrong_labels_are_told_with_errors_from_patches(wrong):
     noisy[rows] = 1 - noisy[rows]
     cat, rand = s.catalog(noisy=noisy, patch_centers=grid(3)), s.randoms(patch_centers=grid(3))
     dd, alarms = said(lambda: measured(cat, rand))
-    assert not alarms
+    assert [type(alarm) for alarm in alarms] == ([] if wrong else [tpp.LeakWarning])
     _, alarms = said(lambda: [dd.estimate_cov("jackknife", cross_patch_weight="match") for _ in "12"])
     assert [f"only {wrong} wrong labels" in str(alarm) for alarm in alarms] == ([True] if wrong < 20 else [])
     result, _ = said(lambda: tpp.wtheta(cat, rand, BINS))

@@ -2,6 +2,7 @@ import os
 import signal
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +16,8 @@ from mpi_launcher import mpiexec
 from numpy.testing import assert_allclose
 
 import treecorr_pp as tpp
+from treecorr_pp._cli import config, run
+from treecorr_pp._cli.key_types import typed
 from treecorr_pp._cli.main import main
 from treecorr_pp._correlation.base import terms_of
 
@@ -277,3 +280,56 @@ def test_learning_for_tomography_under_mpi(s):
     done = mpiexec(2, "-m", "treecorr_pp", "run", "run.yaml", *keys)
     assert done.returncode == 0, done.stderr
     assert_allclose(tpp.Tomography.from_file("out/w.txt").cov, serial.cov, rtol=1e-6)
+
+
+def test_every_key_has_a_type():
+    for key in config.KEYS | run.KEYS:
+        with pytest.raises(ValueError, match=key):
+            typed(key, [{"not": ["a value"]}, {}])
+
+
+@pytest.mark.filterwarnings("ignore::treecorr_pp.PPWarning")
+@pytest.mark.parametrize(
+    ("before", "change"),
+    [
+        ("", "label_prob=3e-1"),
+        ("feature_cols=zp", "label_prob=FIT"),
+        ("", "strata_col=side"),
+        ("", "noisy_w_col=zp"),
+        ("rand_w_col=0", "w_col=zp"),
+        ("", "labeled_eval=(t>=0)&(x>0.1)"),
+        ("", "flag_eval=x>0.9"),
+        ("", "every_nth=2"),
+        ("", "rand_w_col=x"),
+        ("", "normalization=distinct"),
+        ("", "nn_statistic=simple"),
+        ("var_method=bootstrap", "seed=1e1"),
+        ("", "npatch=5"),
+        ("", "var_method=sample"),
+        ("", "cross_patch_weight=mean"),
+        ("bin_slop=1", "engine=direct"),
+        ("", "calibrate=Platt"),
+        ("calibrate=linear", "folds=3"),
+        ("calibrate=linear", "floor=4e-1"),
+        ("feature_cols=zp,side", "learn=yes"),
+    ],
+)
+def test_each_key_changes_the_result(s, before, change):
+    found = []
+    for overrides in (before.split(), [*before.split(), change]):
+        assert main(["run", "run.yaml", *overrides]) == 0
+        found.append([written().xi, written().sigma])
+    assert not np.allclose(*found, rtol=1e-6)
+
+
+WITHOUT_EFFECT = """floor=0.1 folds=3 keep_given=no area=1 nz_edges=[0,1] pairs=all lensing_pairs=all shear_pairs=all
+nrandoms=100 rr_nrandoms=100 mask_nest=yes source_g1_col=x source_nz_file=a z_phot_col=zp basis_size=4 match_radius=1
+truth_id_col=x nrealizations=5 k_col=x flip_g2=yes m2_uform=Schneider"""
+
+
+@pytest.mark.parametrize("change", WITHOUT_EFFECT.split())
+def test_a_key_that_would_do_nothing_is_named(s, capsys, change):
+    with warnings.catch_warnings():
+        warnings.simplefilter("always")
+        main(["run", "run.yaml", change])
+    assert change.partition("=")[0] in capsys.readouterr().err

@@ -1,5 +1,6 @@
 import pickle
 
+import numba.core.caching
 import numpy as np
 import pytest
 import treecorr
@@ -10,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.distance import cdist
 
 import treecorr_pp as tpp
+from treecorr_pp._counting.direct import compiling
 
 DIRECT = {"engine": "direct", "bin_slop": 1}
 SKY = {"min_sep": 0.2, "max_sep": 30, "nbins": 12, "sep_units": "deg"}
@@ -133,3 +135,34 @@ def test_what_it_lacks_is_refused(coords, options):
         counted(catalog(coords, 10, 0), catalog(coords, 10, 1), config=BOX | DIRECT | options)
     with pytest.raises(ValueError, match="engine must be 'trees' or 'direct'"):
         tpp.PPNNCorrelation(BOX, engine="fast")
+
+
+def test_coincident_cross_pairs_in_a_bin_from_zero_are_as_on_the_trees():
+    cats = [tpp.PPCatalog(x=np.arange(20.0), y=np.zeros(20)) for _ in "12"]
+    dd = tpp.PPNNCorrelation(min_sep=0, max_sep=2, nbins=4, bin_type="Linear", engine="direct")
+    dd.process(*cats)
+    assert dd.npairs.tolist() == [20, 0, 38, 0]
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_weights_of_a_huge_range_lose_no_count(seed):
+    x, y = np.indices((24, 24)).reshape(2, -1).astype(float)
+    (i, j), w = np.triu_indices(len(x), 1), 10 ** np.random.default_rng(seed).uniform(-6, 6, len(x))
+    dd = tpp.PPNNCorrelation(min_sep=0.999, max_sep=63.936, nbins=6, engine="direct")
+    dd.process(tpp.PPCatalog(x=x, y=y, w=w))
+    bins = np.log2(np.hypot(x[i] - x[j], y[i] - y[j]) / 0.999).astype(int)
+    np.testing.assert_allclose(dd.weight, np.bincount(bins, w[i] * w[j]), rtol=1e-5)
+
+
+def test_a_cache_that_cannot_be_saved_is_no_obstacle(monkeypatch):
+    def disk_is_full(*arguments):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(numba.core.caching.Cache, "save_overload", disk_is_full)
+    monkeypatch.setattr(numba.core.caching.Cache, "load_overload", lambda *arguments: None)
+    assert compiling.jit(lambda x: x + 1)(1) == 2
+
+
+def test_compiled_work_comes_in_blocks_that_let_an_interrupt_through():
+    blocks = list(compiling.in_threads(lambda begin, end: end - begin, 10**6, 1, most=40))
+    assert (max(blocks), sum(blocks)) == (40, 10**6)

@@ -23,7 +23,7 @@ def test_the_feature_at_fault_is_named_and_its_chances_are_found(name):
     cat = s.catalog(truth=truth, label_prob="fit")
     summary = summarize(cat)
     assert (summary.chance_depends_on, summary.warnings) == (name, [])
-    assert "chosen by the features alone" in " ".join(str(summary).split())
+    assert "chosen by the features and the selection alone" in " ".join(str(summary).split())
     # Nine numbers are fitted, and the least chance rests on some fifty labels for each.
     assert np.median(np.abs(np.log(cat.label_prob / chance))) < 1 / np.sqrt(50)
 
@@ -53,7 +53,8 @@ def test_fitted_chances_count_as_given_ones_on_every_route(tmp_path):
     }
     from_config = tpp.PPCatalog(table, config, noisy_col="p", truth_col="t", patch_centers=grid(2))
     assert_allclose(counted(from_config, low_mem=True).weight, counted(cat).weight, rtol=1e-6)
-    for each in tpp.redshift_bins([-0.1, 0.5, 1.1], table, config, z_phot_col="p", z_spec_col="t"):
+    table["zp"] = 0.25 + table["p"] / 2
+    for each in tpp.redshift_bins([-0.1, 0.5, 1.1], table, config, z_phot_col="zp", z_spec_col="t"):
         assert_array_equal(each.label_prob, cat.label_prob)
 
 

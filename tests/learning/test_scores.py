@@ -74,7 +74,7 @@ def test_features_come_from_any_source(tmp_path):
         s.catalog(features=Table(wanted)),
     ):
         assert_array_equal(cat.features, wanted)
-    assert from_file.write(tmp_path / "out.txt")[-3:] == ["feature_G", "feature_r", "feature_g_r"]
+    assert from_file.write(tmp_path / "out.txt")[-3:] == ["feature_G", "feature_r", "feature_g - r"]
 
 
 @pytest.mark.parametrize(

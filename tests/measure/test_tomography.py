@@ -129,7 +129,7 @@ def test_each_bin_may_have_its_own_footprint(mock):
         ({"pairs": [(0, 2)]}, r"numbered from \(0, 0\) to \(1, 1\)"),
         ({"pairs": [(0, 1), (1, 0)]}, "twice"),
         ({"nz_edges": [0.2, 0.4]}, "targets lie outside nz_edges"),
-        ({"nz_edges": [1, 0]}, "nz_edges must be increasing"),
+        ({"nz_edges": [1, 0]}, "nz_edges must be finite and increasing"),
         ({"area": -1}, "square degrees"),
         ({"randoms": 3}, "randoms lists 3 catalogs, but there are 2 bins"),
     ],

@@ -54,7 +54,7 @@ def test_ids_agree_with_a_direct_search(catalog, wanted):
     catalog = [BIG + i for i in catalog]
     match = match_ids(np.array(catalog, dtype=np.uint64), wanted, np.ones((len(wanted), 2)))
     assert match.rows.tolist() == [wanted.index(i) if i in wanted else -1 for i in catalog]
-    assert match.unmatched.tolist() == [row for row, i in enumerate(wanted) if i not in catalog]
+    assert match.unmatched.tolist() == sorted(wanted.index(i) for i in set(wanted) - set(catalog))
     assert sorted([*match.rows[match.rows >= 0], *match.unmatched, *match.duplicates]) == list(
         range(len(wanted))
     )
@@ -116,8 +116,12 @@ def test_positions_agree_with_a_direct_search():
         else:
             duplicates.append(row)
     assert match.rows.tolist() == rows.tolist()
-    assert match.unmatched.tolist() == np.flatnonzero(near > radius).tolist()
-    assert duplicates and match.duplicates.tolist() == sorted(duplicates)
+    # The other duplicates are unmatched rows that lie within the radius of one another.
+    repeats = np.setdiff1d(match.duplicates, duplicates)
+    assert duplicates and np.isin(duplicates, match.duplicates).all()
+    assert sorted([*match.unmatched, *repeats]) == np.flatnonzero(near > radius).tolist()
+    points = np.c_[truth_ra * np.cos(1.05), truth_dec]
+    assert all(np.sort(np.hypot(*(points - points[row]).T))[1] < 1.1 * radius for row in repeats)
 
 
 def test_small_radii_and_repeated_positions():

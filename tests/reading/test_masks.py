@@ -10,12 +10,14 @@ import numpy as np
 import pymangle
 import pytest
 from astropy import units as u
+from astropy.io import fits
 from astropy.table import Table
 from astropy.utils.masked import Masked
 from mocpy import MOC
 from numpy.testing import assert_array_equal
 from scipy import stats
 
+import treecorr_pp as tpp
 from treecorr_pp import Footprint
 
 DISC = hp.query_disc(64, hp.ang2vec(30, -20, lonlat=True), 0.2, nest=True)
@@ -109,3 +111,12 @@ def test_a_missing_extra_is_named(text, module, extra, tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(ImportError, match=rf"treecorr_pp\[{extra}\]"):
         Footprint.from_file(tmp_path / "m")
+
+
+def test_a_partial_map_that_healpy_reads_is_read(tmp_path):
+    table = fits.table_to_hdu(Table({"IDX": np.array([3, 40, 700]), "COVER": np.array([1.0, 0.5, 1.0])}))
+    table.header.update({"PIXTYPE": "HEALPIX", "ORDERING": "RING", "NSIDE": 8, "OBJECT": "PARTIAL"})
+    table.writeto(tmp_path / "mask.fits")
+    covered = np.maximum(hp.read_map(tmp_path / "mask.fits"), 0).sum()
+    area = tpp.Footprint.from_file(tmp_path / "mask.fits").area
+    assert area == pytest.approx(covered * hp.nside2pixarea(8, degrees=True)) and covered == 2.5

@@ -1,6 +1,18 @@
-"""Every use of TreeCorr's private names. tests/test_bridge.py fails if a release moves one."""
+"""Every use of TreeCorr's private names. tests/test_bridge.py fails if a release moves one.
 
-from .catalogs import CATALOG_KEYS, CatalogBase, NoWeightError, given_centers, known_npatch, patch_number
+A user may set ``treecorr.NNCorrelation`` or ``treecorr.Catalog`` to our class. So code that needs TreeCorr's own at
+run time takes it from here.
+"""
+
+from .catalogs import (
+    CATALOG_KEYS,
+    Catalog,
+    CatalogBase,
+    NoWeightError,
+    given_centers,
+    known_npatch,
+    patch_number,
+)
 from .correlations import (
     ATTRIBUTES,
     CORRELATION_KEYS,
@@ -24,4 +36,4 @@ from .correlations import (
     treecorr_class,
     visited,
 )
-from .engine import Engine
+from .engine import Engine, thread_limit, threads_for

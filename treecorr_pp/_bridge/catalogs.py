@@ -6,8 +6,11 @@ from typing import Any
 
 import numpy as np
 import treecorr
+from treecorr.catalog import Catalog
 
+from .._threads import allowed_threads
 from .._typing import Array
+from .engine import thread_limit
 
 CATALOG_KEYS = frozenset(treecorr.Catalog._valid_params)
 
@@ -41,7 +44,7 @@ class _Listing(contextlib.nullcontext[None]):
         self.names = self.check_valid_ext = lambda ext: columns_in(ext)
 
 
-class CatalogBase(treecorr.Catalog):
+class CatalogBase(Catalog):
     """Turns the private steps of loading a catalog into hooks of our own."""
 
     _w: Array
@@ -101,8 +104,14 @@ class CatalogBase(treecorr.Catalog):
         outside = None if self._ra is None else self._outside(self._ra, self._dec)
         if outside is not None and outside.any():
             self._w = np.where(outside, 0.0, 1.0 if self._w is None else self._w)
+        makes_patches = self._patch is None and self._single_patch is None and self._npatch != 1
         try:
-            super()._finish_input()
+            with (
+                thread_limit(allowed_threads(self.config.get("num_threads")))
+                if makes_patches
+                else contextlib.nullcontext()
+            ):
+                super()._finish_input()
         except ValueError as error:
             if self._w is not None and not self._w.any():
                 raise NoWeightError(error) from None

@@ -1,13 +1,34 @@
 """TreeCorr's trees and its C++ counter."""
 
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from types import SimpleNamespace
 
 import numpy as np
 import treecorr
 
+from .._threads import allowed_threads
 from .._typing import Array, Config
 from .correlations import components_of
+
+
+def threads_for(corr: treecorr.Corr2, asked: int | None) -> int:
+    """The threads for a count. TreeCorr's own default is every core of the machine, whatever the environment says."""
+    return allowed_threads(corr.config.get("num_threads") if asked is None else asked)
+
+
+@contextmanager
+def thread_limit(threads: int) -> Iterator[None]:
+    """Keep all of TreeCorr's work, such as assigning patches, to this many threads."""
+    limit, in_use = treecorr.util.max_omp_threads, treecorr.get_omp_threads()
+    treecorr.set_max_omp_threads(min(threads, limit or threads))
+    treecorr.set_omp_threads(threads)
+    try:
+        yield
+    finally:
+        treecorr.set_max_omp_threads(limit)
+        treecorr.set_omp_threads(in_use)
 
 
 class Engine:
@@ -29,7 +50,7 @@ class Engine:
         corr_only: bool = False,
     ) -> None:
         corr._set_metric(metric, *coords)
-        corr._set_num_threads(num_threads)
+        corr._set_num_threads(threads_for(corr, num_threads))
         self.corr, self.corr_only, self._is_auto = corr, bool(corr_only), len(coords) == 1
         self._blocks = 1 + len(components_of(corr))
         self.nbins: int = corr._nbins * self._blocks

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._bridge import CATALOG_KEYS
 from .._limits import check_patch_limit
-from .._reading.inputs import FIELDS, STANDARD, Inputs, options_for
+from .._reading.inputs import FIELDS, STANDARD, Inputs, is_set, options_for
 from .._reading.opening import Source, format_of
 from .._reading.standard import sky_unit
 from .._reading.truth_file import join_spectra
@@ -29,6 +29,16 @@ def refuse_unknown(keys: Iterable[str], known: Collection[str]) -> None:
 def suggestion(key: str, known: Collection[str]) -> str:
     close = difflib.get_close_matches(key.lower(), sorted(known), n=1)
     return f" Did you mean {close[0]}?" if close else ""
+
+
+def keys_in_use(options: Config) -> frozenset[str]:
+    """The keys whose values ask for something: not None, False, or TreeCorr's 0 for no column."""
+    return frozenset(key for key, value in options.items() if is_set(value))
+
+
+def column_of(key: str) -> str:
+    """The column that a key such as w_col or w_eval gives."""
+    return key.removesuffix("_col").removesuffix("_eval").removesuffix("_ext")
 
 
 @dataclass(frozen=True)
@@ -59,6 +69,12 @@ def sort_arguments(
     rest = {key: value for key, value in kwargs.items() if key not in ours}
     if rest.get("is_rand") and given:
         raise TypeError(f"{min(given)} does not apply to randoms; leave it out, or is_rand.")
+
+    for name in (set(keywords.columns) - {"id", "label_prob"}) & keys_in_use(config):
+        if not rest.get("is_rand") and name not in given:
+            raise TypeError(
+                f"A config cannot hold {name} itself. Pass {name}= as a keyword, or use {name}_col."
+            )
 
     source = table if isinstance(table, Source | None) else Source(table)
     arrays = {name: given.pop(name) for name in keywords.columns if name in given}

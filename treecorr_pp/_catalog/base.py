@@ -1,6 +1,5 @@
 """A TreeCorr catalog whose extra columns follow its rows through cuts, patches and files."""
 
-import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, TypeVar
@@ -9,15 +8,15 @@ import numpy as np
 import treecorr
 
 from .. import _bridge
-from .._core.designs import PLAIN, Design
+from .._core.designs import PLAIN, Design, Stratified
 from .._core.sample import Sample
 from .._footprint import Footprint
 from .._pickles import Picklable
 from .._reading.inputs import STANDARD, Inputs
-from .._storage.sections import write_table
+from .._storage.tables import write_table
 from .._typing import Array, Config, PathLike, Record
 from . import patch_store
-from .arguments import Keywords, check_inputs, sort_arguments, stated_units
+from .arguments import Keywords, check_inputs, keys_in_use, sort_arguments, stated_units
 from .labels import LabelReader
 from .row_sources import RADIANS, ArraysInUse, InMemory, PatchFile, RowSource, UserInput
 
@@ -43,12 +42,15 @@ class Contents(Picklable):
     design: Design | None = None
     #: How many objects the footprint cut.
     outside: int = 0
+    #: The keys of the config and the keywords that the user made it with.
+    made_with: frozenset[str] = frozenset()
 
 
 class ExtendedCatalog(Picklable, _bridge.CatalogBase):
     """Subclasses name their `_keywords`, and read their own columns."""
 
     _keywords: ClassVar[Keywords] = Keywords()
+    _contents: Contents
 
     @staticmethod
     def _check_options(inputs: Inputs) -> None:
@@ -64,6 +66,7 @@ class ExtendedCatalog(Picklable, _bridge.CatalogBase):
         check_inputs(self._keywords, inputs)
         config, arguments = None if config is None else dict(config), arguments | stated_units(inputs)
         self._start(UserInput(inputs, self._read_extra, config, arguments))
+        self._contents = replace(self._contents, made_with=keys_in_use({**(config or {}), **kwargs}))
 
     def _start(self, source: UserInput) -> None:
         self._open(Contents(source), source.config, source.arguments)
@@ -94,7 +97,9 @@ class ExtendedCatalog(Picklable, _bridge.CatalogBase):
         outside = ~contents.footprint.contains(np.degrees(ra), np.degrees(dec)) & ~np.isnan(ra + dec)
         if outside.all() and not contents.is_chunk:
             raise ValueError("No object is inside the footprint. Check the mask's coordinates and ordering.")
-        self._contents = replace(contents, outside=int(outside.sum()))
+        # Rows in memory may have been cut before.
+        earlier = contents.outside if isinstance(contents.source, InMemory) else 0
+        self._contents = replace(contents, outside=earlier + int(outside.sum()))
         return outside
 
     def _after_loading(self) -> None:
@@ -111,7 +116,8 @@ class ExtendedCatalog(Picklable, _bridge.CatalogBase):
             self._count_design(design)
 
     def _count_design(self, design: Design) -> None:
-        design = design.counted(_bare_sample(self, design), self._contents.columns)
+        """Base the design on the objects that the catalog now holds."""
+        design = design.counted(bare_sample(self, design), self._contents.columns)
         self._contents = replace(self._contents, design=design)
         if not self._contents.is_chunk:
             self._check_design(design)
@@ -226,7 +232,7 @@ class ExtendedCatalog(Picklable, _bridge.CatalogBase):
         Parameters
         ----------
         file_name : path
-        file_type : {"FITS", "HDF", "ASCII"}, optional
+        file_type : {"FITS", "HDF", "Parquet", "ASCII"}, optional
             By default it follows from the name.
         precision : int, optional
             The digits of a text file.
@@ -244,8 +250,10 @@ class ExtendedCatalog(Picklable, _bridge.CatalogBase):
         if np.ndim(self.patch):
             columns["patch"] = self.patch
         columns |= _users_columns(self)
+        if isinstance(design := design_of(self), Stratified) and design.names:
+            columns["strata"] = design.as_given(columns["strata"])
         precision = self.config["cat_precision"] if precision is None else precision
-        write_table(file_name, columns, file_type=file_type, precision=precision)
+        write_table(file_name, columns, file_type=file_type, precision=precision, is_catalog=True)
         return list(columns)
 
     @classmethod
@@ -293,13 +301,15 @@ def opened(cls: type[C], contents: Contents, config: Config | None, arguments: C
 def from_rows(like: C, source: InMemory, footprint: Footprint | None = None, **arguments: object) -> C:
     """A catalog of the same class as another, which takes over the arrays of `source`."""
     defaults = {"keep_zero_weight": True, "logger": like.logger} | (RADIANS if "ra" in source.columns else {})
-    return opened(type(like), Contents(source, footprint), None, defaults | arguments)
+    earlier = contents_of(like, load=False)
+    contents = Contents(source, footprint, outside=earlier.outside, made_with=earlier.made_with)
+    return opened(type(like), contents, None, defaults | arguments)
 
 
 def contents_of(cat: treecorr.Catalog, load: bool = True) -> Contents:
     """What any catalog holds beyond TreeCorr's columns."""
     if not isinstance(cat, ExtendedCatalog):
-        return Contents(ArraysInUse(cat.ntot, []), design=Design())
+        return Contents(ArraysInUse(cat.ntot, []), design=Design(), made_with=keys_in_use(cat.config))
     if load:
         cat.load()
     return cat._contents
@@ -334,12 +344,12 @@ def _users_columns(cat: treecorr.Catalog) -> dict[str, Array]:
     columns = {
         name: values
         for name, values in contents_of(cat).columns.items()
-        if name not in ("id", "given", "features")
+        if name not in ("id", "given", "features", "selection")
     }
     if "given" in contents_of(cat).columns:  # A fitted label is not to be weighted again.
         columns.pop("noisy_w", None)
     for k, name in enumerate(design_of(cat).feature_names):
-        columns["feature_" + re.sub(r"\W+", "_", name)] = contents_of(cat).columns["features"][:, k]
+        columns[f"feature_{name}"] = contents_of(cat).columns["features"][:, k]
     return columns
 
 
@@ -363,7 +373,8 @@ def input_rows(cat: treecorr.Catalog) -> tuple[Array, int]:
     return rows if contents.kept is None else rows[contents.kept], contents.source.nrows
 
 
-def _bare_sample(cat: treecorr.Catalog, design: Design) -> Sample:
+def bare_sample(cat: treecorr.Catalog, design: Design) -> Sample:
+    """The positions and weights of a catalog, without its labels."""
     patch = _bridge.patch_number(cat)
     return Sample(cat.x, cat.y, cat.z, cat.w, design, patch, _bridge.known_npatch(cat) or 1)
 
@@ -371,7 +382,7 @@ def _bare_sample(cat: treecorr.Catalog, design: Design) -> Sample:
 def sample_of(cat: treecorr.Catalog) -> Sample:
     """Any catalog, or one of its patches, as the method sees it."""
     columns, design = contents_of(cat).columns, design_of(cat)
-    sample = replace(_bare_sample(cat, design), ids=columns.get("id"), factor=columns.get("factor"))
+    sample = replace(bare_sample(cat, design), ids=columns.get("id"), factor=columns.get("factor"))
     return design.applied_to(sample, columns)
 
 

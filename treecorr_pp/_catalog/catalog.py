@@ -1,6 +1,7 @@
 """The catalog of noisy and true labels."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 from weakref import WeakSet
 
@@ -9,14 +10,16 @@ import treecorr
 from numpy.typing import ArrayLike
 
 from .._core.calibration import recalibrate
+from .._core.chance_designs import Fitted
 from .._core.designs import Design, LabelDesign
 from .._footprint import Footprint
+from .._threads import allowed_threads
 from .._typing import Array, Config, Seed
 from .._warnings import UncorrectedWarning, warn
-from .base import ExtendedCatalog, contents_of, design_of, sample_of
+from .base import ExtendedCatalog, bare_sample, contents_of, design_of, sample_of
 from .derived import with_columns
-from .design_choice import KEYWORDS, check_options, read_labels
-from .features import as_matrix
+from .design_choice import KEYWORDS, check_options, read_labels, with_fitted_chances, with_new_leaks
+from .features import given_features
 from .row_sources import UserInput
 from .unmatched_spectra import with_missed_objects
 
@@ -47,7 +50,8 @@ class PPCatalog(ExtendedCatalog):
     strata, label_prob, label_bits : array, optional
         The label design, at most one: each object's stratum, its independent chance of a label, or its
         fiber-assignment bits (with ``nrealizations`` and ``noffset``). The default is a simple random sample.
-        ``label_prob="fit"`` estimates the chances from the `features`.
+        `label_prob` may be one number for all. ``label_prob="fit"`` estimates the chances from the `features` and
+        the selection.
     trust_noisy : bool, optional
         Take the noisy label as true where the design gives no labels, instead of raising.
     id : array, optional
@@ -59,7 +63,8 @@ class PPCatalog(ExtendedCatalog):
         The redshift of each labeled object, for the targets' `redshift_distribution`.
     features : array, dict or table, optional
         Magnitudes, colours, depth or seeing, over (objects, features), for `learned` and the design test. Values
-        may be missing. For a file, list columns or expressions as ``feature_cols``.
+        may be missing, and a column may hold vectors or text. For a file, list columns or expressions as
+        ``feature_cols``.
     parent_size : int, or dict by stratum, optional
         The number of detected objects, if the catalog holds only the selected and the labeled ones. The spectra of
         a ``truth_file`` that are not in the catalog then join it, and `noisy` defaults to 1 for its own rows.
@@ -90,19 +95,17 @@ class PPCatalog(ExtendedCatalog):
         parent_size: int | Mapping[str, int] | Mapping[int, int] | None = None,
         **kwargs: Any,
     ) -> None:
-        asked = (
-            (config or {}).get("label_prob")
-            if label_prob is None and not kwargs.get("is_rand")
-            else label_prob
-        )
-        if isinstance(asked, str):
-            if asked.lower() != "fit":
+        if label_prob is None and not kwargs.get("is_rand"):
+            label_prob = (config or {}).get("label_prob")
+        if isinstance(label_prob, str):
+            if label_prob.lower() != "fit":
                 raise ValueError(
-                    f'label_prob must be an array or "fit", not {asked!r}. For a column, use label_prob_col.'
+                    f'label_prob must be an array, a number or "fit", not {label_prob!r}. For a column, use '
+                    "label_prob_col."
                 )
             label_prob, kwargs["_fit_chances"] = None, True
         if features is not None:
-            features, kwargs["_feature_names"] = as_matrix(features)
+            features, kwargs["_feature_names"] = given_features(features)
         kwargs |= {
             "noisy": noisy,
             "truth": truth,
@@ -121,6 +124,12 @@ class PPCatalog(ExtendedCatalog):
             self._open(contents, None, arguments)
         else:
             super()._start(source)
+
+    def _count_design(self, design: Design) -> None:
+        if isinstance(design, Fitted):
+            design, columns = with_fitted_chances(design, bare_sample(self, design), self._contents.columns)
+            self._contents = replace(self._contents, columns=dict(columns))
+        super()._count_design(design)
 
     @property
     def noisy(self) -> Array | None:
@@ -198,9 +207,9 @@ class PPCatalog(ExtendedCatalog):
         held_out = None if training is None else sample_of(training)
         return self._refitted(recalibrate(sample_of(self), method, folds, held_out, floor, rng), keep_given)
 
-    def _refitted(self, noisy: Array, keep_given: bool) -> "PPCatalog":
+    def _refitted(self, noisy: Array, keep_given: bool, design: Design | None = None) -> "PPCatalog":
         given = {"given": sample_of(self).selection} if keep_given else {}
-        return with_columns(self, None, noisy=noisy, **given)
+        return with_columns(self, design, noisy=noisy, **given)
 
     def learned(
         self,
@@ -210,6 +219,8 @@ class PPCatalog(ExtendedCatalog):
         floor: float = 0.1,
         keep_given: bool = True,
         rng: Seed = 0,
+        num_threads: int | None = None,
+        progress: bool = True,
     ) -> "PPCatalog":
         """Predict the true label from the `features` and the given label, which lowers the label noise.
 
@@ -227,6 +238,10 @@ class PPCatalog(ExtendedCatalog):
             As for `calibrated`.
         rng : int or Generator
             Draws the folds, and seeds a model that has no seed.
+        num_threads : int, optional
+            The most that a large catalog may use. The default is ``OMP_NUM_THREADS``, or the CPUs of this process.
+        progress : bool
+            Whether to show a bar once learning has taken some seconds.
 
         Returns
         -------
@@ -235,8 +250,10 @@ class PPCatalog(ExtendedCatalog):
         """
         from .._learning.scores import learn  # scikit-learn takes a while to import
 
-        patch = self.patch if np.ndim(self.patch) else None
-        return self._refitted(learn(sample_of(self), patch, model, folds, floor, rng), keep_given)
+        sample, patch = sample_of(self), self.patch if np.ndim(self.patch) else None
+        scores, leaks = learn(sample, patch, model, folds, floor, rng, allowed_threads(num_threads), progress)
+        assert isinstance(sample.design, LabelDesign)
+        return self._refitted(scores, keep_given, with_new_leaks(sample.design, leaks))
 
 
 def default_nrandoms(nrows: int) -> int:

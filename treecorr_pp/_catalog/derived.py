@@ -11,7 +11,9 @@ from .._core.designs import Design
 from .._core.hashing import MODULUS, row_hashes
 from .._footprint import Footprint
 from .._reading.inputs import FIELDS
+from .._reading.sentinels import weight_sentinel
 from .._typing import Array
+from .._warnings import InputWarning, warn
 from .base import (
     Contents,
     ExtendedCatalog,
@@ -46,7 +48,14 @@ def as_extended(cat: treecorr.Catalog) -> ExtendedCatalog:
         return cat
     arguments = {"keep_zero_weight": True, "logger": cat.logger, "save_patch_dir": cat.save_patch_dir}
     arguments |= _same_patches(cat) | ({} if cat.ra is None else RADIANS)
-    return opened(ExtendedCatalog, Contents(InMemory(_copied(cat), {}, Design())), None, arguments)
+    if cat.nontrivial_w and (mark := weight_sentinel(cat.w[cat.w != 0])) is not None:
+        warn(
+            InputWarning(
+                f"Some weights are {mark:g}, which looks like a mark for a missing value. Set those to 0."
+            )
+        )
+    contents = Contents(InMemory(_copied(cat), {}, Design()), made_with=contents_of(cat).made_with)
+    return opened(ExtendedCatalog, contents, None, arguments)
 
 
 def with_columns(cat: C, design: Design | None = None, **columns: Array) -> C:
@@ -87,7 +96,9 @@ def with_patches(cat: C, centers: Array | None, footprint: Footprint | None = No
         raise ValueError("A footprint needs a catalog with ra and dec.")
     if unread is not None:
         unread = unread.with_arguments(**patches)
-        return opened(type(cat), Contents(unread, footprint), unread.config, unread.arguments)
+        earlier = contents_of(cat, load=False)
+        contents = Contents(unread, footprint or earlier.footprint, made_with=earlier.made_with)
+        return opened(type(cat), contents, unread.config, unread.arguments)
     rows = InMemory(_copied(cat), contents_of(cat).columns, design_of(cat), remarks=source.notes)
     arguments = {"keep_zero_weight": False, "save_patch_dir": cat.save_patch_dir} | (
         patches or _same_patches(cat)

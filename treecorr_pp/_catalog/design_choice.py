@@ -1,7 +1,8 @@
 """From the arguments of a `PPCatalog` to its columns and its design."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 from treecorr.config import parse_bool
@@ -9,16 +10,22 @@ from treecorr.config import parse_bool
 from .._core.bits import Runs, pack
 from .._core.chance_designs import FiberBits, Fitted, Independent
 from .._core.cut_designs import CutSimpleRandom, CutStratified
-from .._core.designs import Design, LabelDesign, SimpleRandom, Stratified
+from .._core.designs import Columns, Design, LabelDesign, SimpleRandom, Stratified
+from .._core.hashing import checksum
+from .._core.leaks import leaky_features
+from .._core.sample import Sample
 from .._reading.inputs import JOIN_KEYS, Inputs
 from .._typing import Array
+from .._warnings import LeakWarning, warn
 from .arguments import Keywords
 from .features import read_features
 from .labels import LabelReader, stratum_key
 
+D = TypeVar("D", bound=LabelDesign)
+
 _DESIGN_COLUMNS = ("strata", "label_prob", "label_bits")
 #: Options that the package sets for itself.
-HIDDEN = ("_z_range", "_feature_names", "_fit_chances")
+HIDDEN = ("_z_range", "_z_edges", "_feature_names", "_fit_chances")
 KEYWORDS = Keywords(
     columns=("noisy", "truth", "labeled", *_DESIGN_COLUMNS, "id", "noisy_w", "features", "z_spec"),
     options=("trust_noisy", "nrealizations", "noffset", "feature_cols", "parent_size", *HIDDEN, *JOIN_KEYS),
@@ -69,6 +76,11 @@ def check_options(inputs: Inputs) -> None:
             raise ValueError(f"{key} is only used with label_bits.")
     if "parent_size" in options:
         _parent_sizes(inputs)
+    if {"parent_size", "truth_file"} <= options.keys() and len(inputs.rows) < inputs.nrows:
+        raise ValueError(
+            "first_row, last_row and every_nth cannot choose among the spectra that join a cut catalog. Leave them "
+            "out, or cut the catalog, truth_file and parent_size alike yourself."
+        )
 
 
 def _parent_sizes(inputs: Inputs) -> tuple[dict[float, int], dict[float, str]]:
@@ -91,14 +103,31 @@ def _parent_sizes(inputs: Inputs) -> tuple[dict[float, int], dict[float, str]]:
     return sizes, names
 
 
-def _fitted_design(columns: dict[str, Array], used: Array, names: tuple[str, ...]) -> Fitted:
+def with_fitted_chances(design: Fitted, sample: Sample, columns: Columns) -> tuple[Fitted, Columns]:
+    """The design and columns of a catalog, with chances that were fitted to just the objects that it now holds."""
+    sample = replace(
+        sample, truth=columns["truth"], features=columns["features"], z_spec=columns.get("z_spec")
+    )
+    if (identity := checksum(sample.hashes)) == design.fitted_to:
+        return design, columns
     from .._learning.chances import fit_chances  # scikit-learn takes a while to import
 
-    columns["label_prob"], terms = fit_chances(columns["features"], ~np.isnan(columns["truth"]), used)
-    return Fitted(depends_on=tuple(" - ".join(names[k] for k in term) for term in terms))
+    used, chance = sample.w != 0, np.ones(len(sample))
+    predictors = columns["features"][used], columns.get("selection", columns["noisy"])[used]
+    chance[used], terms = fit_chances(*predictors, sample.labeled[used])
+    names = (*design.feature_names, "the selection")
+    depends_on = tuple(" - ".join(names[k] for k in term) for term in terms)
+    design = with_new_leaks(design, leaky_features(sample))
+    return replace(design, depends_on=depends_on, fitted_to=identity), {**columns, "label_prob": chance}
 
 
-def _design(reader: LabelReader, columns: dict[str, Array], feature_names: tuple[str, ...]) -> LabelDesign:
+def with_new_leaks(design: D, messages: Sequence[str]) -> D:
+    """Warn of the leaks that a design does not yet know, and have it keep them for the report."""
+    warn(*(LeakWarning(message) for message in messages if message not in design.leaks))
+    return design.with_leaks(messages)
+
+
+def _design(reader: LabelReader, columns: dict[str, Array]) -> LabelDesign:
     """The design that was asked for. Any column that it needs is added to `columns`."""
     inputs, options = reader.inputs, reader.inputs.options
     sizes, names = _parent_sizes(inputs) if "parent_size" in options else ({}, {})
@@ -108,7 +137,9 @@ def _design(reader: LabelReader, columns: dict[str, Array], feature_names: tuple
             CutStratified(names=names | present, parent_sizes=sizes) if sizes else Stratified(names=present)
         )
     if "_fit_chances" in options:
-        return _fitted_design(columns, reader.used, feature_names)
+        # Spectra may favor the selection of any redshift bin. The fit waits until every cut has been made.
+        columns["selection"] = reader.photo_z_bins() if reader.z_range else columns["noisy"]
+        return Fitted()
     if inputs.has("label_prob"):
         columns["label_prob"] = reader.chance(columns["truth"])
         return Independent(parent_size=sizes.get(0))
@@ -138,8 +169,10 @@ def read_labels(reader: LabelReader) -> tuple[dict[str, Array], Design]:
         columns["features"], feature_names = read_features(reader)
     trust_noisy = bool(parse_bool(inputs.options.get("trust_noisy", False)))
     return columns, replace(
-        _design(reader, columns, feature_names),
+        _design(reader, columns),
         trust_noisy=trust_noisy,
         feature_names=feature_names,
         has_redshifts="z_spec" in columns,
+        noisy_name=reader.described("noisy"),
+        leaks=reader.photo_z_leaks(columns["z_spec"]) if reader.z_range and inputs.has("noisy") else (),
     )

@@ -10,14 +10,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._core import leaks
 from .._core.designs import Design, LabelDesign
 from .._core.hashing import MODULUS, row_hashes, text_hashes
 from .._reading.column import Column
 from .._reading.expressions import Evaluated
 from .._reading.inputs import Inputs
-from .._reading.sentinels import sentinels_in
+from .._reading.sentinels import sentinels_in, weight_sentinel
 from .._reading.units import converted
 from .._typing import Array
+from .._warnings import LeakWarning
 
 #: Redshifts outside this range can only be marks for a missing one.
 _REDSHIFTS = -0.5, 50
@@ -43,18 +45,22 @@ class LabelReader:
         """The user's name for one of our columns."""
         return {"noisy": "z_phot", "truth": "z_spec"}.get(name, name) if self.z_range else name
 
+    def described(self, name: str) -> str:
+        """The same, with the name that the column has in its table."""
+        key = self.inputs.options.get(f"{name}_col")
+        return self._called(name) + ("" if key is None else f" (column {key!r})")
+
     def refuse(self, bad: Array, name: str, column: Column, advice: str) -> None:
         """Raise for the first object with weight that is `bad`."""
         rows = np.flatnonzero(bad & self.used)
         if not len(rows):
             return
-        row, key = int(rows[0]), self.inputs.options.get(f"{name}_col")
+        row = int(rows[0])
         value = (
             "missing" if column.incomplete[row] and column.values.dtype.kind != "f" else column.values[row]
         )
-        where = "" if key is None else f" (column {key!r})"
         more = f" (and {len(rows) - 1} more rows)" if len(rows) > 1 else ""
-        raise ValueError(f"{self._called(name)}{where} is {value!s} in {column.locate(row)}{more}. {advice}")
+        raise ValueError(f"{self.described(name)} is {value!s} in {column.locate(row)}{more}. {advice}")
 
     def _numeric(self, name: str) -> Column:
         column = self._read(name).column.numeric(~self.used)
@@ -76,6 +82,22 @@ class LabelReader:
         self.refuse((noisy < 0) | (noisy > 1), "noisy", column, "It must be in [0, 1].")
         return np.where(self.used, noisy, 0)
 
+    def photo_z_bins(self) -> Array:
+        """For a redshift bin: which of all the bins each photo-z is in, from 1, or 0 for none."""
+        column, edges = self._numeric("noisy"), self.inputs.options["_z_edges"]
+        return 1.0 * (np.digitize(column.numbers(), np.array(edges, _float_type(column))) % len(edges))
+
+    def photo_z_leaks(self, z_spec: Array) -> tuple[str, ...]:
+        """For a redshift bin: warn if the photo-z are the spectroscopic ones, and return what was said."""
+        is_labeled = ~np.isnan(z_spec)
+        if is_labeled[self.used].all() or not leaks.copies_redshifts(
+            self._numeric("noisy").numbers(), z_spec
+        ):
+            return ()
+        message = f"{self.described('noisy')} equals z_spec for many labeled objects. {leaks.ADVICE}"
+        self.inputs.warn(message, LeakWarning)
+        return (message,)
+
     def noisy_w(self, noisy: Array) -> Array:
         """An object that was not selected may lack it."""
         column = self._numeric("noisy_w")
@@ -84,6 +106,11 @@ class LabelReader:
         self.refuse(
             ~is_valid & (noisy > 0), "noisy_w", column, "Every selected object needs a weight of 0 or more."
         )
+        if (mark := weight_sentinel(weights[is_valid & self.used & (noisy > 0)])) is not None:
+            self.inputs.warn(
+                f"{self.described('noisy_w')} is {mark:g} for some selected objects, which looks like a mark for a "
+                "missing value, but it is used as a weight. Give those objects a noisy_w of 1."
+            )
         return np.where(is_valid & self.used, weights, 0)
 
     def _marked(self) -> tuple[Array, Array]:
@@ -191,7 +218,11 @@ class LabelReader:
                 )
 
     def chance(self, truth: Array) -> Array:
-        column = self._numeric("label_prob")
+        given = self.inputs.arrays.get("label_prob")
+        is_one_number = given is not None and given.values.ndim == 0
+        column = (
+            given.flattened().take(0 * self.used) if given and is_one_number else self._numeric("label_prob")
+        )
         chance = column.numbers()
         self.refuse(~((chance >= 0) & (chance <= 1)), "label_prob", column, "It must be in [0, 1] for all.")
         self.refuse((chance == 0) & ~np.isnan(truth), "label_prob", column, "That object has a label.")
@@ -230,6 +261,10 @@ class LabelReader:
         column = self._read(name).column.typed(~self.used)
         self.refuse(column.incomplete, name, column, "Every object needs its bits, with no missing values.")
         return column.values
+
+
+def _float_type(column: Column) -> np.dtype[np.generic]:
+    return column.values.dtype if column.values.dtype.kind == "f" else np.dtype(float)
 
 
 def _as_number(name: str) -> str | int | float:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .. import _bridge
+from .._limits import MAX_REDSHIFT_BINS
 from .._reading.inputs import WHOLE_LISTS, is_set
 from .._reading.opening import Source
 from .._typing import Array, Config
@@ -74,6 +75,10 @@ def redshift_bins(
     """
     if np.ndim(edges) != 1 or len(edges) < 2 or not np.all(np.diff(edges) > 0):
         raise ValueError(f"The redshift edges must be two or more increasing numbers, not {edges}.")
+    if len(edges) > MAX_REDSHIFT_BINS + 1:
+        raise ValueError(
+            f"{len(edges) - 1:,} redshift bins is beyond the limit of {MAX_REDSHIFT_BINS:,}; use fewer."
+        )
     settings = dict(config or {})
     _as_labels(settings, kwargs)
     given = settings | kwargs
@@ -86,7 +91,11 @@ def redshift_bins(
     bins: list[PPCatalog] = []
     for own, z_range in zip(owns, pairwise(map(float, edges))):
         shared = {key: value for key, value in settings.items() if key not in own}
-        bins.append(PPCatalog(source, shared or None, _z_range=z_range, **kwargs | own))
+        bins.append(
+            PPCatalog(
+                source, shared or None, _z_range=z_range, _z_edges=tuple(map(float, edges)), **kwargs | own
+            )
+        )
         if _bridge.known_npatch(bins[0]) not in (None, 1) and not is_numbered:
             if _bridge.given_centers(bins[0]) is None:
                 bins[0].load()  # runs k-means

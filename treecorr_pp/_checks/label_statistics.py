@@ -202,4 +202,6 @@ class LabelStatistics:
             predicted=predicted,
             predicted_error=predicted_error,
             lacks_parent_size=self._lacks_parent_size(spectra, labels),
+            noisy_name=design.noisy_name,
+            leaks=list(dict.fromkeys(leak for design in self._designs for leak in design.leaks)),
         )

@@ -1,12 +1,14 @@
 """What the labels of a catalog say of it and of their own design, and when they cannot be trusted."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from textwrap import fill
 
 import numpy as np
 
+from .._core import leaks
 from .._pickles import Picklable
-from .._warnings import DesignWarning, PPWarning, UncorrectedWarning, WeightsWarning
+from .._warnings import DesignWarning, LeakWarning, PPWarning, UncorrectedWarning, WeightsWarning
 
 #: How often a sample that does follow its design fails the design test; half goes to each of its two parts.
 FALSE_ALARM_RATE = 0.01
@@ -14,6 +16,8 @@ FALSE_ALARM_RATE = 0.01
 FEW_WRONG_LABELS = 20
 #: With fewer labels than this, nothing can be told from how they are spread.
 FEWEST_TO_JUDGE = 10
+#: A selection with 5% of its labels wrong is right for this many in a row under 1% of the time.
+_FEWEST_FOR_A_LEAK = 100
 #: How often such a sample is faulted for one of its features; and the standard errors at which w is.
 _FEATURE_ALARM_RATE, _WEIGHT_TREND = 0.002, 3.3
 
@@ -64,6 +68,10 @@ class LabelSummary(Picklable):
         The rms of Y − Ỹ, for the label that was given and for the one that the correction uses.
     predicted, predicted_error : float
         Σ wỸ of the latter over Σ wY, where there are labels, and its standard error.
+    noisy_name : str
+        What you called the noisy label.
+    leaks : sequence of str
+        What was said, when the catalog was read or fitted, of columns that seem to be made with the spectra.
     """
 
     design: str
@@ -93,6 +101,8 @@ class LabelSummary(Picklable):
     predicted: float = 1.0
     predicted_error: float = 0.0
     lacks_parent_size: bool = False
+    noisy_name: str = "noisy"
+    leaks: Sequence[str] = ()
 
     @property
     def warning(self) -> str | None:
@@ -120,10 +130,19 @@ class LabelSummary(Picklable):
     @property
     def warnings(self) -> list[str]:
         """Every reason not to trust the correction of this catalog."""
-        return [str(problem) for problem in self._problems()]
+        return [*self.leaks, *map(str, self._problems())]
 
     def _problems(self) -> list[PPWarning]:
         problems: list[PPWarning] = [DesignWarning(self.warning)] if self.warning else []
+        is_never_wrong = (
+            self.purity == 1 and not self.wrong_labels and not self.given_error and not self.is_cut
+        )
+        if is_never_wrong and _FEWEST_FOR_A_LEAK <= self.labels < self.objects and not self.leaks:
+            message = (
+                f"{self.noisy_name} gives the true label of all {self.labels:,} labeled objects. Unless your "
+                f"selection is that good, it was made with their spectra. {leaks.ADVICE}"
+            )
+            problems.append(LeakWarning(message))
         if self.weight_trend > _WEIGHT_TREND:
             message = (
                 f"Where w is large, the labels find more targets for each selected object ({self.weight_trend:.1f} "
@@ -172,7 +191,8 @@ class LabelSummary(Picklable):
             lines.append(
                 "The chances of a label were fitted, and depend on "
                 f"{self.chance_depends_on or 'none of the features'}. "
-                "This assumes that the spectra were chosen by the features alone, and not by position or true class."
+                "This assumes that the spectra were chosen by the features and the selection alone, and not by "
+                "position or true class."
             )
         if self.is_calibrated:
             lines.append(

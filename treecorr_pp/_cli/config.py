@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 from collections.abc import Collection, Hashable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -11,13 +12,15 @@ import treecorr
 import yaml
 
 from .. import _bridge
-from .._catalog.arguments import suggestion
+from .._catalog.arguments import keys_in_use, suggestion
 from .._catalog.base import ExtendedCatalog
 from .._catalog.catalog import PPCatalog
 from .._catalog.redshift_bins import by_bin
 from .._footprint import Footprint
 from .._reading.files import decode
 from .._reading.inputs import is_set
+from .._warnings import InputWarning, warn
+from .key_types import typed
 
 #: A config as it is read, and then completed.
 Settings = dict[str, Any]
@@ -129,6 +132,7 @@ def load(
                 f"{unknown[0]} is for another kind of correlation. Remove it, and run corr2 for that one."
             )
         raise ValueError(f"Unknown config key {unknown[0]} for this command.{suggestion(unknown[0], known)}")
+    config = {key: typed(key, value) for key, value in config.items()}
     for name, listing in _FILES.items():
         if listing in config:
             if name in config:
@@ -142,13 +146,9 @@ def load(
             config[name] = parts if len(parts) > 1 and os.path.exists(parts[0]) else text
     for key in config.keys() & {*INPUTS, *(key for key in keys if key.endswith("_file"))}:
         config[key] = _located(config[key], folder)
-    for key in config.keys() & {"npatch", "nrandoms", "rr_nrandoms", "seed", "nbins"}:
-        config[key] = whole_number(config[key], key)
-    for key in config.keys() & {*_bridge.CATALOG_KEYS, *_bridge.CORRELATION_KEYS}:
-        try:
-            treecorr.config.check_config({key: config[key]}, treecorr.corr2_valid_params)
-        except TypeError:
-            raise ValueError(f"{key} must be a single value, not {config[key]!r}.") from None
+    unused = sorted(key for key in keys_in_use(config) if _is_for_other_fields(key))
+    if unused:
+        warn(InputWarning(f"{unused[0]} is not used by this measurement. Leave it out."))
     if "file_name" not in config:
         raise ValueError("The config needs file_name, the catalog to read.")
     if "mask_file" not in config:
@@ -156,13 +156,12 @@ def load(
     return config
 
 
-def whole_number(value: Any, key: str) -> int:
-    try:
-        if float(value) == int(float(value)) >= 0:
-            return value if isinstance(value, int) else int(float(value))
-    except (TypeError, ValueError, OverflowError):
-        pass
-    raise ValueError(f"{key} must be a whole number, not {value!r}.")
+def _is_for_other_fields(key: str) -> bool:
+    """Whether a key of corr2's is for a field, or an output, that the command does not measure."""
+    if re.fullmatch(r"source_(g[12]_.*|flip_g[12]|varg)", key):
+        return False
+    pattern = r"(k|[gqtvz][12])_(col|eval|ext)|flip_..|var[gkqtvz]|m2_uform|cat_precision"
+    return bool(re.fullmatch(pattern, key.removeprefix("source_").removeprefix("rand_")))
 
 
 def source(config: Settings, key: str = "file_name") -> tuple[object, Settings]:

@@ -13,7 +13,7 @@ from .._catalog.catalog import PPCatalog
 from .._measure.plots import axes
 from .._reading.inputs import Inputs, options_for
 from .._reading.opening import Source
-from .._storage.sections import output_type
+from .._storage.tables import output_type
 from ..active import Campaign, Estimate, _todo
 from . import config as configs
 from .config import Settings

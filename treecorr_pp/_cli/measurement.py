@@ -6,11 +6,9 @@ from pathlib import Path
 from typing import cast
 
 import treecorr
-from treecorr.config import parse_bool
 
-from .._bridge import CATALOG_KEYS, given_centers
+from .._bridge import CATALOG_KEYS
 from .._catalog.catalog import PPCatalog
-from .._catalog.derived import with_patches
 from .._catalog.design_choice import HIDDEN, KEYWORDS
 from .._catalog.redshift_bins import redshift_bins
 from .._footprint import Footprint
@@ -18,6 +16,7 @@ from .._measure.analysis import Analysis
 from .._measure.arranging import Randoms
 from .._measure.options import DEFAULTS, Options
 from .._storage.atomic import check_writable
+from .._threads import allowed_threads
 from .._typing import Communicator
 from .._warnings import InputWarning, warn
 from . import config as configs
@@ -30,7 +29,8 @@ LABEL_KEYS = KEYWORDS.config_keys - set(HIDDEN) | {"label_prob"}
 KEYS = {*LABEL_KEYS, *(DEFAULTS.keys() - _OBJECTS), "normalization", "engine", "plot_file_name"}
 PHOTO_Z_KEYS = {"z_phot_col", "z_phot_eval", "z_phot_ext"}
 KEYS |= {*PHOTO_Z_KEYS, "z_edges", "rand_files_by_bin"}
-KEYS |= {"rr_file_name", "rr_nrandoms", "calibrate", "learn", "folds", "floor", "keep_given"}
+_FOR_FITTING = {"folds", "floor", "keep_given"}
+KEYS |= {"rr_file_name", "rr_nrandoms", "calibrate", "learn", *_FOR_FITTING}
 
 
 def arguments(config: Settings, comm: Communicator | None) -> tuple[list[Randoms], Options]:
@@ -51,17 +51,11 @@ def arguments(config: Settings, comm: Communicator | None) -> tuple[list[Randoms
     for_rr = configs.randoms_for_bins(config, "rr_file_name")
     options["rr_randoms"] = config.get("rr_nrandoms", for_rr if for_rr[0] else None)
     options["footprint"] = None if isinstance(randoms[0], Footprint) else configs.footprint(config)
-    options |= {key: bool(parse_bool(config[key])) for key in config.keys() & {"progress", "kmeans_alt"}}
-    if "low_mem" in config:
-        try:
-            options["low_mem"] = float(config["low_mem"])  # in MB, or 1 for True
-        except ValueError:
-            options["low_mem"] = bool(parse_bool(config["low_mem"]))
     if comm is not None and "num_threads" not in config:
         from mpi4py import MPI
 
         neighbors = cast(MPI.Intracomm, comm).Split_type(MPI.COMM_TYPE_SHARED).Get_size()
-        options["num_threads"] = max(1, (os.cpu_count() or 1) // neighbors)
+        options["num_threads"] = min(allowed_threads(), max(1, (os.cpu_count() or 1) // neighbors))
     return randoms, cast(Options, options)
 
 
@@ -77,21 +71,21 @@ def refitted(
     cats: Sequence[treecorr.Catalog], randoms: Sequence[Randoms], config: Settings, options: Options
 ) -> list[treecorr.Catalog]:
     """The catalogs, with their noisy labels calibrated or learned if the config asks for that."""
-    method, learn = config.get("calibrate", False), bool(parse_bool(config.get("learn", False)))
+    method, learn = config.get("calibrate", False), config.get("learn", False)
     if method is False and not learn:
-        configs.refuse(config, ("folds", "floor", "keep_given"), "{} is only used with learn or calibrate.")
+        configs.refuse(config, _FOR_FITTING, "{} is only used with learn or calibrate.")
         return list(cats)
     if method is not False and learn:
         raise ValueError("Give learn or calibrate, not both. Learning calibrates too.")
     if not all(isinstance(cat, PPCatalog) for cat in cats):
         raise ValueError("calibrate and learn need noisy_col and truth_col.")
-    how = {"rng": config.get("seed", 0)} | {key: config[key] for key in config.keys() & {"folds", "floor"}}
-    how["keep_given"] = bool(parse_bool(config.get("keep_given", True)))
+    how = {"rng": config.get("seed", 0)} | {key: config[key] for key in config.keys() & _FOR_FITTING}
+    # The fit is to the objects that get counted, and its folds are the patches that they will have.
+    arranged = Analysis(cats, randoms, config, options).cats
     if not learn:
-        return [cat.calibrated("linear" if method is True else method, **how) for cat in cats]
-    # The folds are to be the patches that the measurement will have.
-    centers = given_centers(Analysis(cats, randoms, config, options).cats[0])
-    return [with_patches(cat, centers).learned(**how) for cat in cats]
+        return [cat.calibrated("linear" if method is True else method, **how) for cat in arranged]
+    how |= {"num_threads": {**config, **options}.get("num_threads"), "progress": config.get("progress", True)}
+    return [cat.learned(**how) for cat in arranged]
 
 
 def check_outputs(config: Settings, keys: Iterable[str], config_path: str) -> None:

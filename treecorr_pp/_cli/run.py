@@ -17,7 +17,7 @@ from .._measure.data_vector import DataVector, data_vector
 from .._measure.result import Result
 from .._measure.tomography import Tomography, tomography
 from .._measure.wtheta import wtheta
-from .._storage.sections import output_type, write_table
+from .._storage.tables import output_type, write_table
 from .._typing import Communicator
 from ..bitweights import PIPCatalog, PIPNNCorrelation
 from ..bitweights._catalog import KEYWORDS as PIP_KEYWORDS
@@ -59,7 +59,7 @@ def _basis(config: Settings) -> Spline | None:
     if str(config.get("basis")).lower() != "spline" or "basis_size" not in config:
         raise ValueError("A basis needs 'basis: spline' and basis_size, the number of functions.")
     bins = PPNNCorrelation(config)
-    size, order = (configs.whole_number(config.get(key, 4), key) for key in ("basis_size", "basis_order"))
+    size, order = config["basis_size"], config.get("basis_order", 4)
     return Spline(bins.min_sep, bins.max_sep, size, order=order, log=bins.bin_type == "Log")
 
 

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .._limits import check_repeat_limit
 from .._typing import Array, Seed
 from .sample import Sample
 
@@ -49,6 +50,7 @@ _METHODS = {"linear": _linear, "isotonic": _isotonic, "platt": _platt}
 def check_folds(folds: int, least: int) -> None:
     if folds != int(folds) or folds < least:
         raise ValueError(f"folds must be a whole number of at least {least}, not {folds}.")
+    check_repeat_limit(folds, "folds")
 
 
 def check_floor(floor: float) -> None:

@@ -76,15 +76,21 @@ class Independent(KnownChances):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Fitted(Independent):
-    """The same, with chances that were estimated from the features of the whole parent."""
+    """The same, with chances that were estimated from the features and the selection of the whole parent."""
 
     name = "independent, with fitted chances"
 
     depends_on: tuple[str, ...] = ()
+    #: The `identity` of the objects that the chances were fitted to. Other objects need a new fit.
+    fitted_to: int | None = None
 
     @property
     def is_cut(self) -> bool:
         return False
+
+    def joint_if_shared(self, other: Self, overlap: Overlap) -> Joint:
+        """Two catalogs may have different estimates of one object's chance."""
+        return Joint(shared=True)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -6,9 +6,10 @@ rows add up with ``+``), and then checked. Those with a set number of labels are
 `chance_designs` and `cut_designs`.
 """
 
+import ast
 import math
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, ClassVar, Self
 
@@ -105,11 +106,20 @@ class LabelDesign(Design):
     trust_noisy: bool = False
     #: Whether the column "z_spec" holds the redshifts of the labeled objects.
     has_redshifts: bool = False
+    #: What the user calls the noisy label; and what has been said of columns that seem made with the spectra.
+    noisy_name: str = "noisy"
+    leaks: tuple[str, ...] = ()
 
     def counted(self, sample: Sample, columns: Columns) -> Self:
         sample = replace(sample, truth=columns["truth"])
         objects, labels = int(np.count_nonzero(sample.w)), int(sample.labeled.sum())
         return replace(self, objects=objects, labels=labels, identity=checksum(sample.hashes))
+
+    def __add__(self, other: Self) -> Self:
+        return super().__add__(other).with_leaks(other.leaks)
+
+    def with_leaks(self, messages: Iterable[str]) -> Self:
+        return replace(self, leaks=tuple(dict.fromkeys([*self.leaks, *messages])))
 
     @property
     def absent(self) -> Array:
@@ -270,6 +280,11 @@ class Stratified(LabelDesign):
         return np.array([self.objects_in[key] for key in keys]), np.array(
             [self.labels_in[key] for key in keys]
         )
+
+    def as_given(self, strata: Array) -> Array:
+        """The user's own names or numbers for a column of strata."""
+        keys, where = np.unique(strata, return_inverse=True)
+        return np.array([ast.literal_eval(self.names[key]) for key in keys.tolist()])[where]
 
     def name_of(self, stratum: int) -> str:
         key = self.keys[stratum]

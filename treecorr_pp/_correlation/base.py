@@ -18,7 +18,7 @@ from .._core.terms import Terms
 from .._counting.counter import Counter
 from .._counting.job import Job
 from .._counting.trees import TreeCounter
-from .._limits import check_bin_limit
+from .._limits import check_bin_limit, check_covariance_limit
 from .._pickles import Picklable
 from .._storage.formats import Format, without_logging
 from .._storage.terms import terms_from_record, terms_to_record
@@ -67,6 +67,8 @@ class Correlation(Picklable, _bridge.Corr2Hooks):
             raise ZeroDivisionError(
                 "nbins and bin_size must be positive, and so must min_sep for Log bins."
             ) from None
+        if self.var_method != "shot":
+            check_covariance_limit(self.weight.size)
 
     def _settings(self) -> Record:
         """The arguments that make an empty correlation like this one."""
@@ -206,11 +208,13 @@ class Correlation(Picklable, _bridge.Corr2Hooks):
         ndarray
             Over (bins, bins); zero without labels.
         """
+        check_covariance_limit(self.weight.size)
         return self._label_noise().cov()
 
     @property
     def cov(self) -> Array:
         """The covariance of `xi` by ``var_method``, label noise included."""
+        check_covariance_limit(self.weight.size)
         cov = super().cov
         if self.var_method == "shot" and is_corrected(self) and self._has_estimate:
             between_bins = self.label_cov()  # The diagonal is already in TreeCorr's shot noise.
@@ -221,6 +225,7 @@ class Correlation(Picklable, _bridge.Corr2Hooks):
     # a copy of the correlation load each in turn.
 
     def _before_resampling(self) -> None:
+        check_covariance_limit(self.weight.size)
         self._sync_results()
 
     def _resample(self, method: str, cross_patch_weight: str, chosen: Array | int) -> Resample:

@@ -12,6 +12,7 @@ from .._catalog.base import needs_correcting
 from .._checks import counts as checks
 from .._checks.errors import uncertain_weights
 from .._checks.labels import check_counted_labels
+from .._checks.marks import check_field_values
 from .._core import combiner, label_noise
 from .._core.resampling import Resample
 from .._core.terms import WEIGHT, Terms
@@ -107,6 +108,8 @@ class MeanField(FieldCorrelation):
         if initialize:
             self.clear()
             self._sources = ()
+        num_threads = _bridge.threads_for(self, num_threads)
+        check_field_values(patches_of(cat2, low_mem, comm).cats, _bridge.kind_of(self)[1], bool(low_mem))
         if self._has_no_labels(cat1, cat2):
             super().process(
                 cat1, cat2, metric, num_threads, comm, low_mem, initialize, finalize, patch_method, corr_only
@@ -137,6 +140,8 @@ class MeanField(FieldCorrelation):
         cat1, cat2, metric, num_threads, corr_only
             As in TreeCorr.
         """
+        num_threads = _bridge.threads_for(self, num_threads)
+        check_field_values([cat2], _bridge.kind_of(self)[1], low_mem=False)
         if self._has_no_labels(cat1, cat2):
             super().process_cross(cat1, cat2, metric=metric, num_threads=num_threads, corr_only=corr_only)
         else:

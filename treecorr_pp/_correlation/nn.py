@@ -182,7 +182,12 @@ class PPNNCorrelation(Correlation, _bridge.NNHooks):
         """Run TreeCorr's own local method. Its trees differ from ours, so with slop nothing else gives its numbers."""
         plain, cats = _bridge.plain_copy(self), [side.cats for side in job.sides]
         plain.clear()
-        options = {"metric": metric, "num_threads": num_threads, "comm": job.comm, "low_mem": job.low_mem}
+        options = {
+            "metric": metric,
+            "num_threads": _bridge.threads_for(self, num_threads),
+            "comm": job.comm,
+            "low_mem": job.low_mem,
+        }
         plain.process(*cats, patch_method="local", finalize=False, corr_only=corr_only, **options)
         self += on_root(job.comm, lambda: plain)
         if corr_only:

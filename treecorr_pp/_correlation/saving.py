@@ -11,7 +11,8 @@ from .. import _bridge
 from .._checks.counts import check_same_bins, lost_pairs
 from .._pickles import our_class
 from .._storage.formats import without_logging
-from .._storage.sections import SavedFile, Section, literal, output_type, read_sections, write_by_treecorr
+from .._storage.sections import SavedFile, Section, literal, read_sections
+from .._storage.tables import output_type, write_by_treecorr
 from .._typing import Array, PathLike, Record
 from .._warnings import warn_once
 from .results import terms_from_results

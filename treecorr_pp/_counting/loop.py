@@ -64,7 +64,8 @@ def count(counter: Counter, job: Job, normalization: str, progress: Config | Non
     pairs = job.ordered(
         [*{*counter.neighbors(first.patches["extent"], second.patches["extent"], job.is_auto), *overlapping}]
     )
-    check_cell_limit(len(pairs), engine.nbins)
+    groups = max(len(summary.groups) for summaries in job.summaries for summary in summaries)
+    check_cell_limit(len(pairs), groups, engine.nbins)
 
     def work(mine: Sequence[Pair]) -> _Share:
         share = _Share()

@@ -1,12 +1,12 @@
 """Results as SACC data sets."""
 
-import gzip
 from pathlib import Path
 from types import ModuleType
 from typing import TYPE_CHECKING
 
 from .._extras import require
-from .._storage.atomic import atomic, through_memory
+from .._storage.atomic import through_memory
+from .._storage.tables import packed
 from .._typing import PathLike
 from .._version import __version__
 from .tracers import SIDES, Export, Tracer, angles
@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 _HDF5 = (".hdf5", ".hdf", ".h5")
 _OTHER_FORMATS = (".txt", ".dat", ".csv", ".json", ".yaml", ".npy", ".npz", ".parquet")
+_LONGEST_FITS_NAME = 50
 _TYPES = {
     "wtheta": "galaxy_density_xi",
     "gammat": "galaxy_shearDensity_xi_t",
@@ -44,14 +45,19 @@ def check_name(path: PathLike) -> bool:
 
 def _save(data: "Sacc", path: PathLike) -> None:
     is_hdf5 = check_name(path)
-    with atomic(path) as draft:
+    for name in data.tracers:
+        fits_holds = name.isascii() and len(name) <= _LONGEST_FITS_NAME
+        if "/" in name if is_hdf5 else not fits_holds:
+            raise ValueError(
+                f"{path} cannot hold a tracer named {name!r}. In SACC, HDF5 keeps any name without a slash, and FITS "
+                f"up to {_LONGEST_FITS_NAME} ASCII characters. Use the other format, or another name."
+            )
+    with packed(path) as draft:
         if is_hdf5:
             with through_memory(draft) as memory:
                 data.save_hdf5(memory)
         else:
             data.save_fits(str(draft))
-            if draft.suffix == ".gz" and draft.read_bytes().startswith(b"SIMPLE"):
-                draft.write_bytes(gzip.compress(draft.read_bytes()))
 
 
 def _add_tracer(data: "Sacc", side: str, tracer: Tracer) -> None:

@@ -1,7 +1,7 @@
 """Estimating each object's chance of a label from its features.
 
-The log-odds are a sum of broken lines, each in one feature or one colour. Terms are added, the most telling
-first, for as long as they are significant. A flexible model would leave the small chances, which get the
+The log-odds are a sum of broken lines, each in one feature, one colour or the selection. Terms are added, the
+most telling first, for as long as they are significant. A flexible model would leave the small chances, which get the
 largest weights, far too noisy.
 """
 
@@ -10,7 +10,9 @@ from itertools import combinations
 import numpy as np
 from scipy import special
 from sklearn.linear_model import LogisticRegression
+from threadpoolctl import threadpool_limits
 
+from .._limits import MAX_CATEGORIES
 from .._typing import Array
 
 _KNOTS, _MOST_TERMS = 8, 4
@@ -47,6 +49,16 @@ class _Term:
         return np.column_stack([np.nan_to_num(ramps), np.isnan(values)])
 
 
+class _Classes(_Term):
+    """A value of its own for each class, such as a redshift bin, that one column names."""
+
+    def __init__(self, column: int, features: Array) -> None:
+        self.columns, self.classes = (column,), np.unique(features[:, column])[1:]
+
+    def basis(self, features: Array) -> Array:
+        return 1.0 * (self._values(features)[:, None] == self.classes)
+
+
 def _log_p(basis: Array, labeled: Array, chance: Array) -> float:
     """The score test of adding a term to the model that gave these chances, as the log of its p-value."""
     variance = chance * (1 - chance)
@@ -59,9 +71,14 @@ def _log_p(basis: Array, labeled: Array, chance: Array) -> float:
     return float(np.log(p) if p > 1e-300 else -statistic)
 
 
-def fit_chances(features: Array, labeled: Array, used: Array) -> tuple[Array, list[tuple[int, ...]]]:
-    """Each object's chance, and the features that it was found to depend on: one for a feature, two for a colour."""
-    groups = [np.flatnonzero(used & labeled), np.flatnonzero(used & ~labeled)]
+@threadpool_limits.wrap(1)  # The fits are small, and idle threads would spin.
+def fit_chances(features: Array, selection: Array, labeled: Array) -> tuple[Array, list[tuple[int, ...]]]:
+    """Each object's chance, and the columns that it was found to depend on: one for a feature, two for a colour.
+
+    The `selection` counts as a last column.
+    """
+    count, features = features.shape[1], np.column_stack([features, selection.astype(features.dtype)])
+    groups = [np.flatnonzero(labeled), np.flatnonzero(~labeled)]
     if not all(map(len, groups)):
         return np.ones(len(labeled)), []
     # Thinning either group only shifts the log-odds.
@@ -70,11 +87,13 @@ def fit_chances(features: Array, labeled: Array, used: Array) -> tuple[Array, li
         rows if len(rows) <= _MOST_ROWS else rng.choice(rows, _MOST_ROWS, replace=False) for rows in groups
     ]
     shift = np.log(len(groups[0]) / len(kept[0]) * len(kept[1]) / len(groups[1]))
-    X, y, count = features[np.concatenate(kept)], labeled[np.concatenate(kept)], features.shape[1]
+    X, y = features[np.concatenate(kept)], labeled[np.concatenate(kept)]
     colours = [
         (i, j) for i, j in combinations(range(count), 2) if count <= _MOST_FOR_ALL_COLOURS or j == i + 1
     ]
     candidates = [_Term(columns, X, y) for columns in [*((i,) for i in range(count)), *colours]]
+    if (classes := len(np.unique(X[:, count]))) > 1:
+        candidates.append(_Classes(count, X) if classes <= MAX_CATEGORIES else _Term((count,), X, y))
 
     terms: list[_Term] = []
     model, chance = LogisticRegression(C=30, solver="newton-cholesky"), np.full(len(y), y.mean())
@@ -86,7 +105,7 @@ def fit_chances(features: Array, labeled: Array, used: Array) -> tuple[Array, li
         basis = np.hstack([term.basis(X) for term in terms])
         chance = model.fit(basis, y).predict_proba(basis)[:, 1]
     if not terms:
-        return np.full(len(labeled), len(groups[0]) / used.sum()), []
+        return np.full(len(labeled), labeled.mean()), []
     odds = [
         model.decision_function(
             np.hstack([term.basis(features[start : start + _MOST_ROWS]) for term in terms])

@@ -1,14 +1,18 @@
 """Learning the noisy label from features, so that no object's label informs its own score."""
 
+from contextlib import AbstractContextManager
 from typing import Protocol
 
 import numpy as np
+from scipy.stats import rankdata
 from sklearn.base import clone
 from sklearn.impute import SimpleImputer
 from sklearn.utils import get_tags
 from sklearn.utils.validation import has_fit_parameter
+from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
+from .._core import leaks
 from .._core.calibration import check_floor, check_folds, floored
 from .._core.sample import Sample
 from .._typing import Array, Seed
@@ -16,12 +20,25 @@ from .boosting import GuardedBoosting
 
 #: The rows that are predicted at a time.
 _CHUNK = 200_000
+#: A fit or a prediction with fewer rows than this runs on one thread.
+_ROWS_FOR_THREADS = 100_000
 
 
 class Model(Protocol):
     """A scikit-learn classifier with ``predict_proba``, or a regressor."""
 
     def fit(self, X: Array, y: Array, *args: Array, **kwargs: Array) -> object: ...
+
+
+def _follows_one_of(values: Array, coordinates: list[Array]) -> bool:
+    """Whether some values rank the objects as a coordinate does. Those that repeat may be marks, and are skipped."""
+    _, where, counts = np.unique(values, return_inverse=True, return_counts=True)
+    usable = ~np.isnan(values) & (counts[where] <= max(3, 0.002 * len(values)))
+    if usable.sum() <= 20:
+        return False
+    axes = [axis[usable] for axis in coordinates if np.ptp(axis[usable])]
+    ranks = rankdata([values[usable], *axes], axis=1)
+    return bool(axes and np.abs(np.corrcoef(ranks)[0, 1:]).max() > 1 - 1e-5)
 
 
 def _check_features(sample: Sample, features: Array, names: tuple[str, ...]) -> None:
@@ -40,9 +57,7 @@ def _check_features(sample: Sample, features: Array, names: tuple[str, ...]) -> 
             raise ValueError(
                 f"The feature {name} is known only for labeled objects. Use what every object has."
             )
-        some = np.array([values[rows], *coordinates])[:, is_known[rows]]
-        varies = np.ptp(some, axis=1) > 0 if some.shape[1] > 20 else np.zeros(len(some), bool)
-        if varies[0] and varies[1:].any() and np.abs(np.corrcoef(some[varies])[0, 1:]).max() > 1 - 1e-6:
+        if _follows_one_of(values[rows], coordinates):
             raise ValueError(
                 f"The feature {name} is a position. A model would learn the labels of an object's neighbors from it, "
                 "which biases the pair counts. Leave it out; depth and seeing are safe."
@@ -109,10 +124,27 @@ class _Fitted:
         return np.ravel(self.model.predict(self._filled(X)))
 
 
+def _most_telling(fitted: _Fitted, X: Array, y: Array, count: int, rng: np.random.Generator) -> int:
+    """Which of the `count` features, when it is shuffled, makes a model's predictions of `y` worst."""
+    errors = []
+    for k in range(1, 1 + count):
+        shuffled = X.copy()
+        rng.shuffle(shuffled[:, k])
+        errors.append(np.mean((fitted(shuffled) - y) ** 2))
+    return int(np.argmax(errors))
+
+
 def learn(
-    sample: Sample, patch: Array | None, model: Model | None, folds: int, floor: float, rng: Seed
-) -> Array:
-    """New noisy labels for a `sample` whose objects are in these patches."""
+    sample: Sample,
+    patch: Array | None,
+    model: Model | None,
+    folds: int,
+    floor: float,
+    rng: Seed,
+    threads: int,
+    progress: bool,
+) -> tuple[Array, list[str]]:
+    """New noisy labels for a `sample` whose objects are in these patches, and a message for each leak of labels."""
     features, names = sample.features, sample.design.feature_names
     if features is None or sample.truth is None:
         raise ValueError("Learning needs a catalog with noisy, truth, and features or feature_cols.")
@@ -135,15 +167,21 @@ def learn(
     rng, can_change = np.random.default_rng(rng), sample.can_be_refitted
     fold, weights = _folds(sample, patch, int(folds), rng), sample.over_chance(sample.w**2) * can_change
     scores, has_missing = np.zeros(len(sample)), bool(np.isnan(features).any())
-    with tqdm(
-        total=int(can_change.sum()),
-        desc="learning",
-        unit=" rows",
-        unit_scale=True,
-        delay=2,
-        disable=None,
-        leave=False,
-    ) as bar:
+    pools = ThreadpoolController()
+
+    def limit_threads(rows: Array) -> AbstractContextManager[object]:
+        """Threads that wait for each other spin, so small steps take many times as long on a busy machine."""
+        return pools.limit(limits=threads if len(rows) >= _ROWS_FOR_THREADS else 1)
+
+    options = {
+        "desc": "learning",
+        "unit": " rows",
+        "unit_scale": True,
+        "delay": 5,
+        "mininterval": 1,
+        "leave": False,
+    }
+    with tqdm(total=int(can_change.sum()), disable=not progress, **options) as bar:
         for k in np.unique(fold):
             training, rows = (
                 np.flatnonzero((weights > 0) & (fold != k)),
@@ -151,18 +189,22 @@ def learn(
             )
             if len(training) < 2:
                 raise ValueError(f"There are too few labels to fit with folds={folds}; use more labels.")
-            fitted = _Fitted(
-                model,
-                table(training),
-                sample.truth[training],
-                weights[training],
-                int(rng.integers(2**31)),
-                has_missing,
-            )
+            X, y, seed = table(training), sample.truth[training], int(rng.integers(2**31))
+            with limit_threads(training):
+                fitted = _Fitted(model, X, y, weights[training], seed, has_missing)
             for start in range(0, len(rows), _CHUNK):
-                chunk = rows[start : start + _CHUNK]
-                scores[chunk] = fitted(table(chunk))
+                with limit_threads(chunk := rows[start : start + _CHUNK]):
+                    scores[chunk] = fitted(table(chunk))
                 bar.update(len(chunk))
     if not np.isfinite(scores).all():
         raise ValueError(f"{model!r} predicted NaN for {np.count_nonzero(~np.isfinite(scores)):,} objects.")
-    return floored(scores, sample, floor)
+
+    messages = leaks.leaky_features(sample)
+    if not messages and leaks.overrules_labeled_differently(sample, scores):
+        with pools.limit(limits=1):
+            name = names[_most_telling(fitted, X[:5000], y[:5000], len(names), rng)]
+        messages.append(
+            f"The feature {name} tells the model other things of labeled objects than of the rest. If the spectra "
+            f"were chosen by it, declare that design. If not, it may hold what they say. {leaks.ADVICE}"
+        )
+    return floored(scores, sample, floor), messages

@@ -7,6 +7,7 @@ import numpy as np
 import treecorr
 
 from .. import _bridge
+from .._catalog.arguments import column_of, keys_in_use
 from .._catalog.base import ExtendedCatalog, contents_of, design_of
 from .._checks import counts as checks
 from .._checks.errors import overstated_errors, uneven_patches
@@ -24,13 +25,23 @@ from .._counting.job import Job
 from .._counting.loop import relate
 from .._counting.parallel import on_root
 from .._footprint import Footprint
+from .._limits import check_covariance_limit
 from .._typing import Array, Config
 from .._warnings import InputWarning, warn
 from . import cache
 from .arranging import Randoms, arrange
-from .options import resolve
+from .options import CATALOG_OPTIONS, resolve
 
 F = TypeVar("F", bound=FieldCorrelation)
+
+
+def _check_catalog_keys(config: Config, cats: Sequence[ExtendedCatalog]) -> None:
+    """A config may hold the keys that its catalogs were made with. Any other key for a catalog comes too late."""
+    given = {column_of(key) for cat in cats for key in contents_of(cat, load=False).made_with}
+    unused = [key for key in keys_in_use(config) & CATALOG_OPTIONS if column_of(key) not in given]
+    if unused:
+        message = f"{min(unused)} in this config has no effect, since the catalogs were made without it."
+        warn(InputWarning(f"{message} Give it to the catalog, or leave it out."))
 
 
 class Analysis:
@@ -45,6 +56,8 @@ class Analysis:
     cats, sources : list of catalogs
     footprints, areas : list
         For each of `cats`: the mask that cut it, and its area in deg², or None.
+    nbins : int
+        The bins of each correlation.
     symmetric : bool
         Whether a pair has the same separation both ways.
     """
@@ -61,6 +74,7 @@ class Analysis:
         self.cls = cls
         self.options, self.config = resolve(config, keywords, cls.own_keys)
         blank = cls(self.config)
+        self.nbins, self._threads = blank.weight.size, _bridge.threads_for(blank, None)
         if self.options["rr"] is not None:
             checks.check_same_bins(blank, self.options["rr"], "The config and rr")
         self.symmetric = (
@@ -73,7 +87,11 @@ class Analysis:
             self.options["comm"], lambda: int(np.random.default_rng(self.options["rng"]).integers(2**63))
         )
         rng, self.rng = np.random.default_rng(seed).spawn(2)
-        self._arranged = arranged = arrange(cats, randoms, sources, self.options, rng)
+        with _bridge.thread_limit(self._threads):
+            self._arranged = arranged = arrange(cats, randoms, sources, self.options, rng)
+        _check_catalog_keys(
+            config or {}, [*arranged.data, *arranged.randoms, *arranged.rr_randoms, *arranged.sources]
+        )
         self.cats, self.sources, self.footprints = arranged.data, arranged.sources, arranged.footprints
         # A mask that only cuts a catalog of randoms may be far wider than the survey.
         areas = [rand.area if isinstance(rand, Footprint) else None for rand in randoms]
@@ -85,6 +103,8 @@ class Analysis:
             self.config.get("cross_patch_weight"),
             has_patches=_bridge.known_npatch(self.cats[0]) != 1,
         )
+        if self.var_method != "shot":
+            check_covariance_limit(self.nbins)
         self.config |= {"var_method": self.var_method, "cross_patch_weight": self._cross_patch_weight}
         if (
             self.var_method == "marked_bootstrap"
@@ -102,7 +122,8 @@ class Analysis:
         self._fields: dict[tuple[object, ...], FieldCorrelation] = {}
 
     def patches(self, cat: ExtendedCatalog) -> list[treecorr.Catalog]:
-        return patches_of(cat, self.options["low_mem"], self.options["comm"]).cats
+        with _bridge.thread_limit(self._threads):
+            return patches_of(cat, self.options["low_mem"], self.options["comm"]).cats
 
     def randoms_of(self, cat: ExtendedCatalog, for_rr: bool = False) -> ExtendedCatalog:
         place = [other is cat for other in self.cats].index(True)
@@ -122,7 +143,7 @@ class Analysis:
             notes += contents.source.notes
             if footprint is not None:
                 note = f"{contents.outside:,} objects outside the footprint ({footprint.area:,.5g} deg2) were cut."
-                if contents.outside > 0.5 * contents.source.nrows and note not in notes:
+                if contents.outside > sum(self._patch_sizes(cat)) and note not in notes:
                     warn(
                         InputWarning(
                             f"{note} That is most of them: check the mask's coordinates and ordering."
@@ -138,11 +159,13 @@ class Analysis:
         if not self.shares_randoms:
             others |= {f"the randoms of bin {k}": self.randoms_of(cat) for k, cat in enumerate(self.cats)}
         for name, cat in others.items():
-            warn(
-                *uneven_patches(
-                    name, [contents_of(patch, load=False).source.nrows for patch in self.patches(cat)]
-                )
-            )
+            warn(*uneven_patches(name, self._patch_sizes(cat)))
+
+    def _patch_sizes(self, cat: ExtendedCatalog) -> list[int]:
+        patches = self.patches(cat)
+        return [
+            patch.ntot if patch.loaded else contents_of(patch, load=False).source.nrows for patch in patches
+        ]
 
     def _progress(self, name: str) -> Config:
         hidden = None if self.options["progress"] is None else not self.options["progress"]

@@ -10,18 +10,20 @@ import treecorr
 from .. import _bridge
 from .._catalog.base import ExtendedCatalog, contents_of, was_given
 from .._catalog.catalog import default_nrandoms, draw_randoms
-from .._catalog.derived import as_extended, thinned, with_patches
+from .._catalog.derived import as_extended, thinned, with_columns, with_patches
 from .._counting.parallel import on_each, on_root
 from .._footprint import Footprint
 from .._limits import check_patch_limit
 from .._typing import Array, Config
 from .options import Options
 
-Randoms: TypeAlias = treecorr.Catalog | Footprint
+Randoms: TypeAlias = _bridge.Catalog | Footprint
 
 #: k-means settles long before it has seen all the randoms.
 _POINTS_PER_PATCH = 1000
-_NOTHING_TO_DRAW_FROM = "A number of randoms (nrandoms, rr_randoms) needs a Footprint to draw them from."
+_NOTHING_TO_DRAW_FROM = (
+    "A number of randoms (nrandoms, rr_randoms, rr_nrandoms) needs a Footprint to draw them from."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,7 +122,7 @@ def _checked_footprints(
 ) -> list[Footprint | None]:
     """The footprint that goes with each set of randoms, once all are known to go with the options."""
     for cat in cats:
-        if not isinstance(cat, treecorr.Catalog):
+        if not isinstance(cat, _bridge.Catalog):
             raise TypeError(f"Expected a catalog, not {type(cat).__name__}.")
     for given in randoms:
         if not isinstance(given, Randoms):
@@ -170,10 +172,10 @@ def arrange(
     wanted = [size if isinstance(rand, Footprint) else rand for rand in randoms] + _wanted_for_rr(
         randoms, options
     )
-    keys = [id(rand) if isinstance(rand, treecorr.Catalog) else -k for k, rand in enumerate(wanted)]
+    keys = [id(rand) if isinstance(rand, _bridge.Catalog) else -k for k, rand in enumerate(wanted)]
     rands: dict[int, tuple[ExtendedCatalog, Footprint | None]] = {}
     for key, rand, footprint in zip(keys, wanted, 2 * footprints):
-        if not isinstance(rand, treecorr.Catalog):
+        if not isinstance(rand, _bridge.Catalog):
             assert footprint is not None
             rands[key] = draw_randoms(footprint, rand, rng), None
         elif key not in rands:
@@ -187,6 +189,11 @@ def arrange(
     data = on_each(
         comm, lambda: [with_patches(cat, centers, cut) for cat, cut in zip(data, footprints * times)]
     )
+    if len(randoms) > 1:  # A catalog that is given twice may have other randoms each time.
+        data = [
+            with_columns(cat) if any(cat is other for other in data[:k]) else cat
+            for k, cat in enumerate(data)
+        ]
     shapes = on_each(comm, lambda: [with_patches(cat, centers) for cat in shapes])
     patched = on_each(
         comm, lambda: {key: with_patches(rand, centers, cut) for key, (rand, cut) in rands.items()}

@@ -7,11 +7,14 @@ import numpy as np
 import treecorr
 from numpy.typing import ArrayLike
 
+from .. import _bridge
 from .._catalog.base import ExtendedCatalog, needs_correcting
 from .._checks.errors import too_few_patches
+from .._checks.marks import check_field_values
 from .._correlation.field import ShearCounts
 from .._correlation.ng import PPNGCorrelation
 from .._export.tracers import SIDES
+from .._limits import check_covariance_limit
 from .._storage.formats import DATA_VECTOR
 from .._typing import Array, Config, PathLike, Record
 from ..diagnostics._errors import sigmas_for_95
@@ -148,7 +151,7 @@ def _check_sources(sources: Sequence[treecorr.Catalog]) -> None:
     if (
         not isinstance(sources, Sequence)
         or not sources
-        or not all(isinstance(cat, treecorr.Catalog) for cat in sources)
+        or not all(isinstance(cat, _bridge.Catalog) for cat in sources)
     ):
         raise TypeError("sources must be a list of catalogs, one for each source bin.")
     for k, cat in enumerate(sources):
@@ -161,6 +164,9 @@ def _check_sources(sources: Sequence[treecorr.Catalog]) -> None:
 def _check_shears(analysis: Analysis) -> None:
     """This reads the sources, and so finds any fault in them before the long work."""
     for k, cat in enumerate(analysis.sources):
+        check_field_values(
+            analysis.patches(cat), "G", bool(analysis.options["low_mem"]), f"objects of source bin {k}"
+        )
         if analysis.patches(cat)[0].g1 is None:
             raise ValueError(
                 f"Source bin {k} has no shears. Give it g1 and g2, or columns g1_col and g2_col that exist."
@@ -217,6 +223,10 @@ def data_vector(
     lensing_chosen = chosen_pairs(asked["lensing_pairs"], "lensing_pairs", len(lenses), len(sources))
     has_shear = asked.get("shear_pairs") is not None
     shear_chosen = chosen_pairs(asked["shear_pairs"], "shear_pairs", len(sources)) if has_shear else []
+    functions = (
+        len(chosen_pairs(asked["pairs"], "pairs", len(lenses))) + len(lensing_chosen) + 2 * len(shear_chosen)
+    )
+    check_covariance_limit(functions * analysis.nbins)
     _check_shears(analysis)
     results, distributions, relations = measure_clustering(analysis, asked["pairs"], nz_edges, area)
 

@@ -134,9 +134,11 @@ def checked_edges(edges: ArrayLike | None) -> Array | None:
     if (
         edges.ndim != 1
         or not 2 <= len(edges) <= MAX_CELLS + 1
-        or not np.all(np.isfinite(edges[1:]) & (np.diff(edges) > 0))
+        or not (np.isfinite(edges).all() and np.all(np.diff(edges) > 0))
     ):
-        raise ValueError(f"nz_edges must be increasing redshifts, for between 1 and {MAX_CELLS:,} cells.")
+        raise ValueError(
+            f"nz_edges must be finite and increasing redshifts, for between 1 and {MAX_CELLS:,} cells."
+        )
     return edges
 
 
@@ -144,9 +146,12 @@ def checked_area(area: float | str | None) -> float | None:
     if area is None:
         return None
     with suppress(ValueError, TypeError):
-        if 0 < float(area) <= 41_253:
-            return float(area)
-    raise ValueError(f"area must be in square degrees, above 0 and at most the whole sky, not {area!r}.")
+        degrees = float(area.to_value("deg2") if hasattr(area, "to_value") else area)
+        if 0 < degrees <= 41_253:
+            return degrees
+    raise ValueError(
+        f"area must be a solid angle, or a number of square degrees, above 0 and at most the whole sky, not {area!r}."
+    )
 
 
 def _spectra_of(cat: treecorr.Catalog, low_mem: bool | float, comm: Communicator | None) -> Spectra:
@@ -216,7 +221,7 @@ def redshift_distribution(
         From `redshift_bins`, or given ``z_spec``.
     nz_edges : array, optional
         The edges of the cells. By default they are 0.01 wide, and start at 0.
-    area : float, optional
+    area : float or Quantity, optional
         That of the survey in deg², for the density.
     low_mem : bool
         Read one patch at a time.

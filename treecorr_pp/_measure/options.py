@@ -6,8 +6,10 @@ from typing import TYPE_CHECKING, Literal, TypedDict, TypeVar, cast
 
 import treecorr
 
-from .._bridge import CORRELATION_KEYS
+from .. import _bridge
+from .._bridge import CATALOG_KEYS, CORRELATION_KEYS
 from .._catalog.arguments import refuse_unknown
+from .._catalog.design_choice import KEYWORDS
 from .._footprint import Footprint
 from .._typing import Array, Communicator, Config, PathLike, Record, Seed
 
@@ -128,6 +130,18 @@ DEFAULTS: Options = {
 }
 
 
+#: The keys that change what a catalog holds. Positions and units are left out, since arrays need none of them.
+CATALOG_OPTIONS = {
+    *(
+        key
+        for key in CATALOG_KEYS
+        if key.startswith(("flip_", "w_", "wpos_", "flag_")) or key.endswith("_flag")
+    ),
+    *("first_row", "last_row", "every_nth", "label_prob"),
+    *(key for key in KEYWORDS.config_keys if not key.startswith("z_spec")),  # `redshift_bins` renames those.
+}
+
+
 def resolve(config: Config | None, keywords: Config, count_keys: Collection[str]) -> tuple[Options, Record]:
     """The measurement's own options with their defaults, and the config for its correlations.
 
@@ -145,7 +159,7 @@ def resolve(config: Config | None, keywords: Config, count_keys: Collection[str]
     if options["patch_method"] not in ("global", "local"):
         raise ValueError(f"patch_method must be global or local, not {options['patch_method']!r}.")
     if options["rr"] is not None and (
-        options["rr_randoms"] is not None or not isinstance(options["rr"], treecorr.NNCorrelation)
+        options["rr_randoms"] is not None or not isinstance(options["rr"], _bridge.NNCorrelation)
     ):
         raise TypeError("rr must be a counted NNCorrelation, and takes the place of rr_randoms.")
     return options, {

@@ -7,6 +7,7 @@ import treecorr
 
 from .._core.combiner import Estimator
 from .._correlation.nn import PPNNCorrelation
+from .._limits import check_repeat_limit
 from .._pickles import picklable_tuple
 from .._typing import Array, Config
 from .analysis import Analysis
@@ -51,6 +52,7 @@ def wp(
     settings = {**(config or {}), **options}
     if not (pi_max > 0 and npi >= 1 and npi == int(npi)):
         raise ValueError(f"pi_max must be positive and npi a whole number, not {pi_max} and {npi}.")
+    check_repeat_limit(npi, "npi")
     if {"min_rpar", "max_rpar"} & settings.keys() or "Rperp" not in settings.get("metric", "Rperp"):
         raise ValueError("wp uses the Rperp metric out to pi_max; leave out metric, min_rpar and max_rpar.")
     analysis = Analysis([cat], [randoms], {"metric": "Rperp", **(config or {})}, options)

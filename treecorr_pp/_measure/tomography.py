@@ -14,6 +14,7 @@ from .._core import label_noise
 from .._core.terms import LINK, Relation
 from .._correlation.base import terms_of
 from .._correlation.nn import PPNNCorrelation
+from .._limits import check_covariance_limit
 from .._storage.formats import TOMOGRAPHY
 from .._storage.terms import as_table
 from .._typing import Array, Config, PathLike, Record
@@ -202,6 +203,7 @@ def measure_clustering(
     """All of a `Tomography` but its covariance."""
     cats = analysis.cats
     chosen = chosen_pairs(pairs, "pairs", len(cats))
+    check_covariance_limit(len(chosen) * analysis.nbins)
     distributions = measure_distributions(analysis, nz_edges, area)
     summaries, notes = analysis.check_catalogs()
     results = {}
@@ -239,7 +241,7 @@ def tomography(
         The pairs of bins to correlate. The default is "all".
     nz_edges : array, optional
         The cells of the targets' n(z), as for `redshift_distribution`.
-    area : float, optional
+    area : float or Quantity, optional
         That of the survey in deg², for the targets' density. The default is that of `randoms`, if it is a footprint.
 
     Returns

@@ -85,6 +85,14 @@ class Column:
             raise _not_a_number(self if ignore is None else self.without(ignore))
         return column
 
+    def refuse_bad_cells(self, ignore: Array | None = None) -> None:
+        """Raise for the first cell that is no number, if this is text in which most cells are."""
+        if self.is_text and self.values.ndim == 1:
+            cells = self.values[~self.missing]
+            cells = cells[:: max(1, len(cells) // 100)]
+            if sum(_parse(cells[k : k + 1]) is not None for k in range(len(cells))) > len(cells) / 2:
+                self.numeric(ignore)
+
     def numbers(self, ignore: Array | None = None) -> Array:
         """A new float64 array, with NaN for missing values and 1 and 0 for True and False."""
         column = self.numeric(ignore)

@@ -94,6 +94,8 @@ class Expression:
             self._tree = ast.parse(text.strip(), mode="eval")
         except SyntaxError as error:
             raise ValueError(f"Cannot evaluate {self._label}: {error.msg}.") from None
+        if isinstance(self._tree.body, ast.Tuple):
+            raise ValueError(f"{self._label} holds a comma, but must be one expression.")
         nodes = list(ast.walk(self._tree))
         self._parents = {child: node for node in nodes for child in ast.iter_child_nodes(node)}
         for node in nodes:  # Text columns are stripped str, whatever the file held.
@@ -169,6 +171,12 @@ class Expression:
                 return True
         return False
 
+    def _is_used_as_a_number(self, node: ast.AST) -> bool:
+        parent = self._parents[node]
+        return isinstance(parent, ast.Compare | ast.BinOp) or (
+            isinstance(parent, ast.Call) and _called(parent) == "isin"
+        )
+
     def evaluate(self, rows: slice, ignore: Array | None = None) -> Evaluated:
         """The value in some rows. Those to `ignore` may hold anything.
 
@@ -186,6 +194,12 @@ class Expression:
                 columns[lookup, key] = column if as_written else column.typed(ignore)
             return columns[lookup, key]
 
+        for (
+            node,
+            mention,
+        ) in self._mentions.items():  # NumPy finds that no text equals a number, without a word.
+            if mention not in as_text and self._is_used_as_a_number(node):
+                read(*mention).refuse_bad_cells(ignore)
         asks_for_nan = bool(self._calls & _ASKS_FOR_NAN)
 
         def as_stored(lookup: str, key: Key) -> Array:
@@ -198,6 +212,8 @@ class Expression:
             try:  # NumPy refuses True - False and 2 ** -1, which it can do in floats.
                 result = self._run(lambda lookup, key: _as_floats(read(lookup, key)), len(wanted))
             except Exception:
+                for mention in columns.keys() - as_text:
+                    columns[mention].refuse_bad_cells(ignore)
                 raise ValueError(f"Cannot evaluate {self._label}: {error}") from None
 
         column, inputs = as_column(result, self._label), self._inputs(columns)
@@ -213,9 +229,9 @@ class Expression:
                 names[node.id] = values_of(lookup, key)
         with np.errstate(all="ignore"):  # Rows without a value are judged later, by what they are for.
             result = np.asanyarray(eval(compile(self._tree, self._option, "eval"), names))
-        if result.ndim and len(result) not in (1, nrows):
+        if result.ndim and len(result) != nrows and result.size != 1:
             raise ValueError(f"it gives {len(result)} values for {nrows} rows")
-        return result if result.shape[:1] == (nrows,) else np.resize(result, (nrows, *result.shape[1:]))
+        return result if result.shape[:1] == (nrows,) else np.resize(result, nrows)
 
     def _inputs(self, columns: dict[tuple[str, Key], Column]) -> dict[str, Column]:
         """What was read. Of a vector column, that is only the elements that were picked."""

@@ -1,19 +1,21 @@
 """Where each of a catalog's columns comes from: an array, a table, an expression, or a table of spectra."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._typing import Array
-from .._warnings import InputWarning, warn
+from .._warnings import InputWarning, PPWarning, warn
 from .column import Column, as_column
 from .expressions import Evaluated, Expression, reference
 from .opening import Source
 from .spectra import JoinedTable
 from .table import ALL, Key, MemoryTable, Table, as_slice, is_sky_coord
+
+T = TypeVar("T")
 
 #: TreeCorr's columns of real numbers.
 FIELDS = ("k", *(letter + part for letter in "zvgtq" for part in "12"))
@@ -67,7 +69,7 @@ class Inputs:
         self.arrays = {name: _array_column(name, array) for name, array in arrays.items()}
         #: The table of spectra beside the catalog's rows, if there is one.
         self.joined: JoinedTable | None = None
-        self._whole: dict[str, Evaluated] = {}
+        self._whole: dict[Hashable, Any] = {}
         self._said: set[str] = set()
 
     def table(self, ext: int | str | None = None) -> Table:
@@ -100,11 +102,11 @@ class Inputs:
     def has(self, name: str) -> bool:
         return name in self.arrays or f"{name}_col" in self.options or f"{name}_eval" in self.options
 
-    def warn(self, message: str) -> None:
+    def warn(self, message: str, kind: type[PPWarning] = InputWarning) -> None:
         """Warn once, however many chunks or loads find the same."""
         if message not in self._said:
             self._said.add(message)
-            warn(InputWarning(message))
+            warn(kind(message))
 
     def tables_for(self, name: str) -> list[Table]:
         """The tables in which the columns for `name` are sought, in order."""
@@ -171,10 +173,16 @@ class Inputs:
         expression, wanted, whole = self.expression(name), range(self.nrows)[rows], self.rows
         if expression.is_row_by_row or len(wanted) >= len(whole):
             return expression.evaluate(rows, ignore)
-        if name not in self._whole:  # A chunk has another median than the catalog.
-            self._whole[name] = expression.evaluate(as_slice(whole))
-        start = whole.index(wanted[0])
-        return self._whole[name].take(slice(start, start + len(wanted)))
+        start = whole.index(wanted[0])  # A chunk has another median than the catalog.
+        return self.remembered(name, lambda: expression.evaluate(as_slice(whole))).take(
+            slice(start, start + len(wanted))
+        )
+
+    def remembered(self, key: Hashable, work: Callable[[], T]) -> T:
+        """The result of some `work` on all the rows, which is done once for all the chunks."""
+        if key not in self._whole:
+            self._whole[key] = work()
+        return self._whole[key]
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_whole": {}}

@@ -32,7 +32,7 @@ class Match:
     rows : array
         For each catalog row, its row in the truth table, or -1.
     unmatched : array
-        The truth-table rows with no catalog object.
+        The truth-table rows with no catalog object, one for each object.
     duplicates : array
         The truth-table rows whose object was taken by another row.
     """
@@ -51,13 +51,16 @@ class Match:
         return "; ".join(parts) + "."
 
 
-def _assign(objects: Array, order: Array, size: int) -> Match:
-    """Give each object the first truth row in `order` that points to it (-1 points to none)."""
-    order = order[objects[order] >= 0]
+def _assign(objects: Array, repeats: Array, order: Array, size: int) -> Match:
+    """Give each object the first truth row in `order` that points to it (-1 points to none).
+
+    Truth rows with the same number in `repeats` are of one object. If the catalog lacks it, the first stands for it.
+    """
+    objects = np.where(objects >= 0, objects, size + repeats)
     taken, first = np.unique(objects[order], return_index=True)
     rows = np.full(size, -1, dtype=np.int64)
-    rows[taken] = order[first]
-    return Match(rows, np.flatnonzero(objects < 0), np.sort(np.delete(order, first)))
+    rows[taken[taken < size]] = order[first[taken < size]]
+    return Match(rows, np.sort(order[first[taken >= size]]), np.sort(np.delete(order, first)))
 
 
 def _whole(ids: Array, rows: Array, table: str, limit: int) -> Array:
@@ -131,7 +134,9 @@ def match_ids(catalog_ids: Column, truth_ids: Column, truth: Array) -> Match:
     examples = f"Catalog IDs start {ids[:3].tolist()}, and truth-table IDs {wanted[:3].tolist()}."
 
     _, first, group = np.unique(wanted, return_index=True, return_inverse=True)
-    own, earlier = truth[wanted_rows], truth[wanted_rows[first[group]]]
+    repeats = np.arange(ntruth)
+    repeats[wanted_rows] = wanted_rows[first[group]]
+    own, earlier = truth[wanted_rows], truth[repeats[wanted_rows]]
     differs = ((own != earlier) & ~(np.isnan(own) & np.isnan(earlier))).any(axis=1)
     if differs.any():
         clash = wanted[differs][0]
@@ -159,7 +164,7 @@ def match_ids(catalog_ids: Column, truth_ids: Column, truth: Array) -> Match:
         raise ValueError(f"No ID of the truth table is in the catalog. {examples} Check the ID columns.")
     objects = np.full(ntruth, -1)
     objects[wanted_rows[hits == 1]] = id_rows[order[start[hits == 1]]]
-    return _assign(objects, np.arange(ntruth), size)
+    return _assign(objects, repeats, np.arange(ntruth), size)
 
 
 def _directions(ra: Array, dec: Array, table: str) -> tuple[Array, Array, int]:
@@ -177,7 +182,8 @@ def match_positions(
     """Join each truth row to the nearest object within `radius`. All angles are in radians.
 
     Of several rows that land on one object, the nearest wins. At equal distances `truth`, the values being
-    joined, decides: a row with values goes before one without, and then the earlier row.
+    joined, decides: a row with values goes before one without, and then the earlier row. Rows that land on no
+    object count as one if they are within `radius` of each other.
     """
     from scipy.spatial import cKDTree
 
@@ -187,7 +193,8 @@ def match_positions(
     wanted, wanted_rows, ntruth = _directions(truth_ra, truth_dec, "truth table")
     blanks = np.isnan(truth.reshape(ntruth, -1)).sum(axis=1)
     tree = cKDTree(points, balanced_tree=False)
-    chords, nearest = tree.query(wanted, k=2, distance_upper_bound=2 * np.sin(radius / 2) * (1 + 1e-12))
+    reach = 2 * np.sin(radius / 2) * (1 + 1e-12)
+    chords, nearest = tree.query(wanted, k=2, distance_upper_bound=reach)
     found = np.isfinite(chords[:, 0])
     if not found.any():
         raise ValueError(
@@ -202,4 +209,8 @@ def match_positions(
         )
     objects, distance = np.full(ntruth, -1), np.full(ntruth, np.inf)
     objects[wanted_rows[found]], distance[wanted_rows] = point_rows[nearest[found, 0]], chords[:, 0]
-    return _assign(objects, np.lexsort((blanks, distance)), size)
+    repeats, strays = np.arange(ntruth), wanted_rows[~found]
+    if len(strays):
+        neighbors = cKDTree(wanted[~found]).query_ball_point(wanted[~found], reach)
+        repeats[strays] = strays[[min(near) for near in neighbors]]
+    return _assign(objects, repeats, np.lexsort((blanks, distance)), size)

@@ -180,7 +180,8 @@ def _from_table(table: Table, header: Mapping[str, object], column: str | None) 
     if str(header.get("ORDERING")).strip().upper() in ("NUNIQ", "RANGE", "RANGE29"):
         return _from_moc_table(table, header, column)
     index = [name for name in table.names if _PIXEL_COLUMN.fullmatch(name)]
-    if not index and str(header.get("INDXSCHM")).strip().upper() == "EXPLICIT":
+    is_partial = {"EXPLICIT", "PARTIAL"} & set(_texts(header, ("INDXSCHM", "OBJECT")).values())
+    if is_partial and (not index or table.names[0] in index):  # The standard puts the pixel first.
         index = table.names[:1]
     if len(index) > 1:
         raise ValueError(f"several columns could be the pixel index, {index}: use Footprint(map, pixels=)")

@@ -69,3 +69,17 @@ def weight_sentinel(w: Array) -> float | None:
         if len(rest) and high > _SPIKE * rest.max():
             return float(high)
     return None
+
+
+def outlying_sentinel(values: Array) -> float | None:
+    """The value of the largest size, if it lies far beyond all the others and is round, as a mark is."""
+    sizes = np.abs(values)
+    largest = np.fmax.reduce(sizes, initial=0)
+    if not largest >= 9:
+        return None
+    rest = np.fmax.reduce(sizes[sizes < largest], initial=0)
+    is_round = largest >= 1e20 or _is_nines(largest)
+    is_whole_among_fractions = largest < 1e20 and largest % 1 == 0 and rest % 1 != 0
+    if (is_round and largest > 2 * rest) or (is_whole_among_fractions and largest > 5 * rest):
+        return float(values[np.argmax(sizes == largest)])
+    return None

@@ -10,9 +10,12 @@ from .._limits import MAX_PATCHES
 from .._typing import Array
 from .column import Column
 from .inputs import FIELDS, STANDARD, Inputs
-from .sentinels import weight_sentinel
+from .sentinels import outlying_sentinel, weight_sentinel
 from .table import as_slice
 from .units import angle_unit, as_angles, conversion, converted
+
+#: Among fewer positions than this, any may stand out.
+_FEWEST_FOR_MARKS = 30
 
 
 def _parts(inputs: Inputs, name: str, rows: slice, ignore: Array | None) -> list[Column]:
@@ -157,6 +160,15 @@ def read_standard(inputs: Inputs, rows: slice, is_rand: bool) -> dict[str, Array
             )
         values[wild | (weightless & np.isnan(values) & (name not in ("w", "wpos")))] = 0
 
+    for name in columns.keys() & {"ra", "r", "x", "y", "z"}:
+        if (
+            len(dropped) >= _FEWEST_FOR_MARKS
+            and (mark := outlying_sentinel(columns[name][~dropped])) is not None
+        ):
+            inputs.warn(
+                f"{name} is {mark:g} for some objects, which looks like a mark for a missing position, but it is "
+                "used. To drop those rows, make it NaN."
+            )
     if inputs.has("w"):
         _check_weights(inputs, columns["w"][~dropped])
     if inputs.has("patch"):

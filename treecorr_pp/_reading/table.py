@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
+from urllib.parse import unquote
 
 import numpy as np
 
@@ -80,6 +81,7 @@ class Table(ABC):
         return (
             [i for i, name in enumerate(self.names) if name == str(key)]
             or [i for i, name in enumerate(self.names) if name.strip().casefold() == folded]
+            or [i for i, name in enumerate(self.names) if unquote(name) == str(key)]  # as we write some names
             or ([int(folded) - 1] if folded.isdecimal() and 1 <= int(folded) <= self.width else [])
         )
 

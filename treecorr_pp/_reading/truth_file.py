@@ -89,7 +89,7 @@ class _Matcher:
         """Redshift bins share their table of spectra, and so one match, unless they have other rows."""
         dropped, options = self._dropped(), self.inputs.options
         naming_rows = {
-            key: value for key, value in options.items() if not key.startswith(("_z_range", "noisy", "w_"))
+            key: value for key, value in options.items() if not key.startswith(("_z_", "noisy", "w_"))
         }
         key = repr(naming_rows | {"truth_file": None}), hashlib.sha256(dropped.data).digest()
         if key not in self.source.matches:

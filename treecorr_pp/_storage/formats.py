@@ -4,7 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from .._typing import Array, Config, PathLike, Record
-from .sections import SavedFile, read_sections, write_table
+from .sections import SavedFile, read_sections
+from .tables import write_table
 
 
 class NewerFormatError(OSError, ValueError):

@@ -9,7 +9,7 @@ from scipy.special import stdtrit
 
 from .._core.combiner import Estimator
 from .._pickles import Picklable
-from .._storage.sections import write_table
+from .._storage.tables import write_table
 from .._typing import Array, PathLike
 from ._methods import Totals, Uniform
 from ._sample import Sample

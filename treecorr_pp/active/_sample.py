@@ -7,6 +7,7 @@ import numpy as np
 import treecorr
 from numpy.typing import ArrayLike
 
+from .. import _bridge
 from .._bridge import Engine
 from .._catalog.base import design_of, input_rows, sample_of, standard_columns
 from .._catalog.catalog import default_nrandoms, draw_randoms
@@ -14,6 +15,7 @@ from .._core.designs import LabelDesign
 from .._correlation.nn import PPNNCorrelation
 from .._counting.binning import Binning
 from .._footprint import Footprint
+from .._limits import check_memory
 from .._pickles import Picklable
 from .._reading.column import as_numbers
 from .._typing import Array, Config
@@ -44,11 +46,11 @@ class Sample(Picklable, pickled_as="active.Sample"):
         randoms: treecorr.Catalog | Footprint | None,
         nrandoms: int | None,
     ) -> None:
-        if not isinstance(catalog, treecorr.Catalog):
+        if not isinstance(catalog, _bridge.Catalog):
             raise TypeError(f"catalog must be a treecorr.Catalog, not {type(catalog).__name__}.")
-        if not isinstance(randoms, treecorr.Catalog | Footprint | None):
+        if not isinstance(randoms, _bridge.Catalog | Footprint | None):
             raise TypeError(f"randoms must be a catalog or a Footprint, not {type(randoms).__name__}.")
-        if isinstance(randoms, treecorr.Catalog) and isinstance(design_of(randoms), LabelDesign):
+        if isinstance(randoms, _bridge.Catalog) and isinstance(design_of(randoms), LabelDesign):
             raise ValueError("The randoms have labels. Pass the data first, and the randoms as randoms=.")
         if nrandoms is not None and not isinstance(randoms, Footprint):
             raise ValueError("nrandoms needs a Footprint to draw them from.")
@@ -90,6 +92,7 @@ class Sample(Picklable, pickled_as="active.Sample"):
             raise ValueError("A campaign has TreeCorr's normalization only; leave normalization out.")
         if self.corr.var_method != "shot":
             raise ValueError("A campaign's intervals are of label noise, so leave var_method out.")
+        check_memory(32 * len(self.w) * self.corr.nbins, f"{self.corr.nbins:,} bins (nbins) for each object")
         engine = Engine(self.corr, catalog.coords)
         if not engine.symmetric:
             raise ValueError("A campaign counts unordered pairs, so min_rpar must be -max_rpar.")

@@ -1,6 +1,5 @@
 """Angular upweighting: tables of pair weights."""
 
-import os
 import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -17,6 +16,7 @@ from .._reading.opening import open_table
 from .._reading.units import conversion
 from .._storage.formats import ANGULAR_WEIGHTS
 from .._storage.sections import read_sections
+from .._threads import allowed_threads
 from .._typing import Array, PathLike
 from .._warnings import WeightsWarning, warn
 from ._parent import Counting, angular_binning, ratio, undoes_weights
@@ -108,7 +108,7 @@ class AngularWeights(Picklable):
         if randoms is not None and len(observed) == 2:
             jobs["rd"] = [rands[0], observed[1]], [rands[0], targets[1]]
         check_normalization(normalization)
-        threads, pip = num_threads or os.cpu_count() or 1, check_weighting(weighting) == "pip"
+        threads, pip = allowed_threads(num_threads), check_weighting(weighting) == "pip"
         if any(undoes_weights(cats, each[0], binning.flat) for cats, each in zip(observed, targets)):
             warn(WeightsWarning(UNDONE_WEIGHTS))
         hows = {count: Counting(pip and count == "dd", normalization, threads) for count in jobs}

@@ -10,6 +10,8 @@ from .._core.designs import WEIGHTED, Columns, Design, adds_up
 from .._core.overlap import Joint, Overlap
 from .._core.sample import Sample
 from .._counting.job import Job
+from .._typing import Array
+from .._warnings import WeightsWarning, warn_once
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -21,15 +23,28 @@ class Observed(Design):
     runs: Runs = adds_up(kw_only=True)
     #: The objects that have no bit set.
     never: int = adds_up()
+    #: The sums of products of 1, ln(bits set + 1) and ln w, which show whether w goes as one over the probability.
+    moments: Array = adds_up(default_factory=lambda: np.zeros((3, 3)))
 
     def counted(self, sample: Sample, columns: Columns) -> Self:
         runs, words = self.runs, columns["bits"][sample.w != 0]
         if self.objects:  # A part that is cut from a catalog keeps the rule of the whole.
             runs = Runs(runs.nbits, *runs.rule)
         never = int((~words.any(axis=1)).sum())
+        w, popcount = np.abs(sample.w[sample.w != 0]), Bits(words, 1, 0).popcount
+        logs = np.array([np.ones(len(w)), np.log1p(popcount), np.log(w)])
+        runs = runs.counted(words, np.ones(len(words), bool))
         return replace(
-            self, objects=len(words), runs=runs.counted(words, np.ones(len(words), bool)), never=never
+            self, objects=len(words), runs=runs, never=never, moments=np.einsum("in,jn", logs, logs)
         )
+
+    def _w_holds_the_completeness(self) -> bool:
+        """Whether ln w falls with the log of the probability, with a slope that is both large and significant."""
+        means = self.moments[0, 1:] / self.objects
+        (var_p, cov), (_, var_w) = self.moments[1:, 1:] / self.objects - np.outer(means, means)
+        if min(var_p, var_w) < 1e-9:
+            return False
+        return bool(cov / var_p < -0.3 and cov**2 / (var_p * var_w) * self.objects > 5**2)
 
     def check(self) -> None:
         _, noffset = self.runs.rule
@@ -38,6 +53,12 @@ class Observed(Design):
                 f"{self.never} objects have no bit set, so with noffset=0 their probability is zero. "
                 "If the observed run is not one of the bits, use noffset=1 and add 1 to nrealizations."
             )
+        if self._w_holds_the_completeness():
+            message = (
+                "w is larger where the bits give a lower probability, so it seems to correct for fiber assignment "
+                "already, and the bits would do so again. For DESI, use w_eval='WEIGHT / WEIGHT_COMP'."
+            )
+            warn_once(WeightsWarning(message))
 
     def applied_to(self, sample: Sample, columns: Columns) -> Sample:
         bits = Bits(columns["bits"], *self.runs.rule)

@@ -8,6 +8,7 @@ import numpy as np
 import treecorr
 from scipy.spatial import KDTree
 
+from .. import _bridge
 from .._catalog.base import design_of, sample_of
 from .._catalog.catalog import PPCatalog
 from .._core.designs import PLAIN, WEIGHTED
@@ -116,7 +117,7 @@ def ratio(binning: Binning, observed: Sides, parent: Sides, how: Counting) -> Ar
 def parent_from(source: object, config: Config) -> treecorr.Catalog:
     """The parent catalog of a config. Its position columns are those of the data, unless it names its own."""
     own = {key: config[f"parent_{key}"] for key in PARENT_KEYS if config.get(f"parent_{key}") is not None}
-    if isinstance(source, treecorr.Catalog):
+    if isinstance(source, _bridge.Catalog):
         if own:
             raise TypeError(f"parent_{min(own)} is only used when parent is a file.")
         return source

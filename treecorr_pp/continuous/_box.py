@@ -106,7 +106,7 @@ def _shares(cats: list[treecorr.Catalog], terms: Terms) -> list[Array]:
     """Each object's share of the corrected weight of its catalog, which must be what `terms` counted."""
     npatch, shares = terms.shape[0], []
     wrong = ValueError("box must be the catalog that dd counted, or both catalogs of a cross-correlation.")
-    if len(cats) not in (1, 2) or not all(isinstance(cat, treecorr.Catalog) for cat in cats):
+    if len(cats) not in (1, 2) or not all(isinstance(cat, _bridge.Catalog) for cat in cats):
         raise TypeError("box must be a catalog, or two for a cross-correlation.")
     for cat in cats:
         if cat.patch is None or cat.npatch != npatch:

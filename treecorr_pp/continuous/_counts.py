@@ -6,6 +6,7 @@ from typing import Unpack
 import numpy as np
 import treecorr
 
+from .. import _bridge
 from .._checks import counts as checks
 from .._core import combiner, label_noise
 from .._core.terms import Terms
@@ -36,7 +37,7 @@ class CountOptions(ErrorOptions, total=False):
 def _check(dd: treecorr.NNCorrelation, partners: Mapping[str, treecorr.NNCorrelation]) -> None:
     """Make the checks of calculateXi. Even plain counts must have the same bins."""
     for name, count in {"dd": dd, **partners}.items():
-        if not isinstance(count, treecorr.NNCorrelation):
+        if not isinstance(count, _bridge.NNCorrelation):
             raise TypeError(f"{name} must be an NNCorrelation, not {type(count).__name__}.")
         Bins.of(count)
         if count.tot == 0:

@@ -11,6 +11,7 @@ from .._checks.errors import few_wrong_labels, overstated_errors
 from .._core import combiner
 from .._core.resampling import Resample, chosen_scheme, covariance, resample
 from .._core.terms import Terms
+from .._limits import check_repeat_limit
 from .._pickles import Picklable
 from .._typing import Array, Seed
 from .._warnings import warn
@@ -54,6 +55,7 @@ class Scheme(Picklable):
         method, weight = chosen_scheme(method, weight, terms.patched)
         if num_bootstrap is not None and ("bootstrap" not in method or num_bootstrap < 2):
             raise ValueError("num_bootstrap must be at least 2, and needs a bootstrap as var_method.")
+        check_repeat_limit(num_bootstrap or 0, "num_bootstrap")
         if method == "shot":
             if cross_patch_weight is not None:
                 raise ValueError("cross_patch_weight needs patches, and a var_method other than 'shot'.")

@@ -4,7 +4,8 @@ Each leaf of one tree walks the other. All its pairs with a ball go at once into
 Then, for each edge that the two straddle, the pairs that are closer than the edge move down one bin. Only points
 near an edge are tested one by one.
 
-The sums for each bin are, in this order, of 1, w, w·r² and w·r⁴.
+The sums for each bin are, in this order, of 1, w, w·r² and w·r⁴. A fifth is the weight that was moved across its edges,
+to which its rounding error is proportional.
 
 numba's cache does not notice a change in another file, so this one takes no constant or compiled function from any.
 """
@@ -255,11 +256,11 @@ def _walk(
 def count(
     one: BallTree, begin: int, end: int, two: BallTree, which: int, edges: Array, with_means: bool
 ) -> Array:
-    """The (trees, bins, 4) sums for the leaves `begin` to `end` of `one`, with the points of `two` that `which` names.
+    """The (trees, bins, 5) sums for the leaves `begin` to `end` of `one`, with the points of `two` that `which` names.
 
     Those are `ALL`; or where the trees are the same, the `LATER` points or each leaf's `OWN`.
     """
-    by_tree, closer = np.zeros((len(one.units), len(edges) + 1, 4)), np.zeros(4)
+    by_tree, closer = np.zeros((len(one.units), len(edges) + 1, 5)), np.zeros(4)
     room = np.empty((4, _BATCH + two.leaf_size)), np.empty((5, _BATCH + two.leaf_size + _LANES), np.float32)
     for number in range(begin, end):
         leaf, sums = one.balls[one.leaves[number]], by_tree[one.trees[number]]
@@ -278,4 +279,6 @@ def count(
                 for row in range(4):
                     sums[k, row] += closer[row]
                     sums[k + 1, row] -= closer[row]
+                sums[k, 4] += closer[1]
+                sums[k + 1, 4] += closer[1]
     return by_tree[:, 1:-1]

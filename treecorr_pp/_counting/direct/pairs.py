@@ -25,6 +25,8 @@ IMPOSSIBLE = 4
 _SHIFT = 42
 _OCTAVES = 80
 _TINY = 1e-300
+#: These can be visited in well under a second.
+_PAIRS_IN_A_MOMENT = 5e7
 
 _intrinsic: Any = numba.extending.intrinsic
 
@@ -271,7 +273,9 @@ def _run(binning: Binning, first: Points, second: Points | None, threads: int, e
             result[orders[0][begin:end]] = rows.reshape(len(rows), -1)
         return 0.0 if each else np.vstack([sums.reshape(-1, 4).T, lost])
 
-    total = sum(in_threads(work, len(orders[0]), threads, max(256, binning.size // 16)))
+    neighbors = min(len(orders[-1]), sizes.max() * (2 * reach / width + 1) ** 2)
+    blocks = max(256, binning.size // 16), _PAIRS_IN_A_MOMENT / neighbors
+    total = sum(in_threads(work, len(orders[0]), threads, *blocks))
     return result if each else np.asarray(total)
 
 
@@ -314,6 +318,8 @@ def bit_totals(
         def work(begin: int, end: int) -> Array:
             return _bit_rows(w[begin:end], bits.words[begin:end], w2, words2, starts, bits.pair_weights)
 
-        return sum(in_threads(work, len(w), threads), np.zeros(len(second)))
+        return sum(
+            in_threads(work, len(w), threads, most=_PAIRS_IN_A_MOMENT / (len(w2) + 1)), np.zeros(len(second))
+        )
 
     return np.array([row(*part) for part in first])

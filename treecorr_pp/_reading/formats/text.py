@@ -102,8 +102,10 @@ class TextTable(Table):
                 self._units,
             )
         if layout.delimiter and f'{layout.delimiter} "' in text:
-            padding = re.compile(f'(?<={re.escape(layout.delimiter)}) +(?=")')
-            self._lines = [padding.sub("", line) for line in self._lines]
+            padding = re.compile(
+                f'("[^"]*")|(?<={re.escape(layout.delimiter)}) +(?=")'
+            )  # but not inside quotes
+            self._lines = [padding.sub(r"\1", line) for line in self._lines]
         elif (
             layout.delimiter is None and '""' in text
         ):  # NumPy would not see an empty cell at the end of a line.
