@@ -9,6 +9,7 @@ import treecorr
 
 from .. import _bridge
 from .._core.designs import PLAIN, Design, Stratified
+from .._core.field_design import InFields
 from .._core.sample import Sample
 from .._footprint import Footprint
 from .._pickles import Picklable
@@ -17,7 +18,7 @@ from .._storage.tables import write_table
 from .._typing import Array, Config, PathLike, Record
 from . import patch_store
 from .arguments import Keywords, check_inputs, keys_in_use, sort_arguments, stated_units
-from .labels import LabelReader
+from .labels import LabelReader, as_given
 from .row_sources import RADIANS, ArraysInUse, InMemory, PatchFile, RowSource, UserInput
 
 C = TypeVar("C", bound="ExtendedCatalog")
@@ -250,8 +251,10 @@ class ExtendedCatalog(Picklable, _bridge.CatalogBase):
         if np.ndim(self.patch):
             columns["patch"] = self.patch
         columns |= _users_columns(self)
-        if isinstance(design := design_of(self), Stratified) and design.names:
-            columns["strata"] = design.as_given(columns["strata"])
+        if isinstance(design := design_of(self), InFields):
+            columns["spec_field"] = as_given(columns["spec_field"], design.names)
+        if isinstance(design := design.within_fields, Stratified) and design.names:
+            columns["strata"] = as_given(columns["strata"], design.names)
         precision = self.config["cat_precision"] if precision is None else precision
         write_table(file_name, columns, file_type=file_type, precision=precision, is_catalog=True)
         return list(columns)
@@ -344,7 +347,7 @@ def _users_columns(cat: treecorr.Catalog) -> dict[str, Array]:
     columns = {
         name: values
         for name, values in contents_of(cat).columns.items()
-        if name not in ("id", "given", "features", "selection")
+        if name not in ("id", "given", "features", "selection", "field_part")
     }
     if "given" in contents_of(cat).columns:  # A fitted label is not to be weighted again.
         columns.pop("noisy_w", None)
@@ -401,6 +404,7 @@ def chunks_of(cat: ExtendedCatalog) -> Iterator[ExtendedCatalog]:
         cat.loaded
         or not isinstance(source, UserInput)
         or "_fit_chances" in source.inputs.options
+        or source.inputs.has("spec_field")
         or (npatch not in (None, 1) and centers is None and not source.inputs.has("patch"))
     ):
         cat.load()

@@ -10,7 +10,6 @@ import treecorr
 from numpy.typing import ArrayLike
 
 from .._core.calibration import recalibrate
-from .._core.chance_designs import Fitted
 from .._core.designs import Design, LabelDesign
 from .._footprint import Footprint
 from .._threads import allowed_threads
@@ -18,7 +17,7 @@ from .._typing import Array, Config, Seed
 from .._warnings import UncorrectedWarning, warn
 from .base import ExtendedCatalog, bare_sample, contents_of, design_of, sample_of
 from .derived import with_columns
-from .design_choice import KEYWORDS, check_options, read_labels, with_fitted_chances, with_new_leaks
+from .design_choice import KEYWORDS, check_options, fitted_to_objects, read_labels, with_new_leaks
 from .features import given_features
 from .row_sources import UserInput
 from .unmatched_spectra import with_missed_objects
@@ -52,6 +51,9 @@ class PPCatalog(ExtendedCatalog):
         fiber-assignment bits (with ``nrealizations`` and ``noffset``). The default is a simple random sample.
         `label_prob` may be one number for all. ``label_prob="fit"`` estimates the chances from the `features` and
         the selection.
+    spec_field : array, optional
+        If the spectra are from a few fields, the name of each one's field. It may be empty for the other objects.
+        `strata` or `label_prob` then say how they were chosen inside the fields. w(θ) needs ``correction="cross"``.
     trust_noisy : bool, optional
         Take the noisy label as true where the design gives no labels, instead of raising.
     id : array, optional
@@ -87,6 +89,7 @@ class PPCatalog(ExtendedCatalog):
         strata: ArrayLike | None = None,
         label_prob: ArrayLike | None = None,
         label_bits: ArrayLike | None = None,
+        spec_field: ArrayLike | None = None,
         trust_noisy: bool | None = None,
         id: ArrayLike | None = None,
         noisy_w: ArrayLike | None = None,
@@ -115,7 +118,12 @@ class PPCatalog(ExtendedCatalog):
             "features": features,
             "z_spec": z_spec,
         }
-        kwargs |= {"strata": strata, "label_prob": label_prob, "label_bits": label_bits}
+        kwargs |= {
+            "strata": strata,
+            "label_prob": label_prob,
+            "label_bits": label_bits,
+            "spec_field": spec_field,
+        }
         super().__init__(file_name, config, trust_noisy=trust_noisy, parent_size=parent_size, **kwargs)
 
     def _start(self, source: UserInput) -> None:
@@ -126,9 +134,8 @@ class PPCatalog(ExtendedCatalog):
             super()._start(source)
 
     def _count_design(self, design: Design) -> None:
-        if isinstance(design, Fitted):
-            design, columns = with_fitted_chances(design, bare_sample(self, design), self._contents.columns)
-            self._contents = replace(self._contents, columns=dict(columns))
+        design, columns = fitted_to_objects(design, bare_sample(self, design), self._contents.columns)
+        self._contents = replace(self._contents, columns=dict(columns))
         super()._count_design(design)
 
     @property

@@ -11,6 +11,7 @@ from .._core.bits import Runs, pack
 from .._core.chance_designs import FiberBits, Fitted, Independent
 from .._core.cut_designs import CutSimpleRandom, CutStratified
 from .._core.designs import Columns, Design, LabelDesign, SimpleRandom, Stratified
+from .._core.field_design import InFields, parts_of_fields
 from .._core.hashing import checksum
 from .._core.leaks import leaky_features
 from .._core.sample import Sample
@@ -27,7 +28,17 @@ _DESIGN_COLUMNS = ("strata", "label_prob", "label_bits")
 #: Options that the package sets for itself.
 HIDDEN = ("_z_range", "_z_edges", "_feature_names", "_fit_chances")
 KEYWORDS = Keywords(
-    columns=("noisy", "truth", "labeled", *_DESIGN_COLUMNS, "id", "noisy_w", "features", "z_spec"),
+    columns=(
+        "noisy",
+        "truth",
+        "labeled",
+        *_DESIGN_COLUMNS,
+        "id",
+        "noisy_w",
+        "features",
+        "z_spec",
+        "spec_field",
+    ),
     options=("trust_noisy", "nrealizations", "noffset", "feature_cols", "parent_size", *HIDDEN, *JOIN_KEYS),
 )
 
@@ -71,6 +82,8 @@ def check_options(inputs: Inputs) -> None:
         raise ValueError(
             "trust_noisy needs strata, label_prob or label_bits, to say where labels are missing."
         )
+    if {"spec_field", "label_bits"} <= set(given):
+        raise ValueError("spec_field does not go with label_bits. Give each object's chance as label_prob.")
     for key in ("noffset", "nrealizations"):
         if key in options and "label_bits" not in given:
             raise ValueError(f"{key} is only used with label_bits.")
@@ -103,8 +116,17 @@ def _parent_sizes(inputs: Inputs) -> tuple[dict[float, int], dict[float, str]]:
     return sizes, names
 
 
-def with_fitted_chances(design: Fitted, sample: Sample, columns: Columns) -> tuple[Fitted, Columns]:
-    """The design and columns of a catalog, with chances that were fitted to just the objects that it now holds."""
+def fitted_to_objects(design: Design, sample: Sample, columns: Columns) -> tuple[Design, Columns]:
+    """The design and columns of a catalog, with all that depends on which objects it now holds."""
+    if isinstance(design, InFields):
+        inner, columns = fitted_to_objects(design.inner, sample, columns)
+        assert isinstance(inner, LabelDesign)
+        parts = parts_of_fields(sample, np.where(sample.w != 0, columns["spec_field"], np.nan))
+        return replace(design, inner=inner).with_leaks(inner.leaks), {**columns, "field_part": parts}
+    return _with_fitted_chances(design, sample, columns) if isinstance(design, Fitted) else (design, columns)
+
+
+def _with_fitted_chances(design: Fitted, sample: Sample, columns: Columns) -> tuple[Fitted, Columns]:
     sample = replace(
         sample, truth=columns["truth"], features=columns["features"], z_spec=columns.get("z_spec")
     )
@@ -168,8 +190,12 @@ def read_labels(reader: LabelReader) -> tuple[dict[str, Array], Design]:
     if _has_features(inputs):
         columns["features"], feature_names = read_features(reader)
     trust_noisy = bool(parse_bool(inputs.options.get("trust_noisy", False)))
+    design = replace(_design(reader, columns), trust_noisy=trust_noisy, feature_names=feature_names)
+    if inputs.has("spec_field"):
+        columns["spec_field"], names = reader.fields(columns["truth"])
+        design = InFields(inner=design, names=names)
     return columns, replace(
-        _design(reader, columns),
+        design,
         trust_noisy=trust_noisy,
         feature_names=feature_names,
         has_redshifts="z_spec" in columns,

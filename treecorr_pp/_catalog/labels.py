@@ -3,8 +3,10 @@
 Every message ends in an argument that the user can copy.
 """
 
+import ast
 import hashlib
 import re
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -229,13 +231,24 @@ class LabelReader:
         return np.where(self.used, chance, 1)
 
     def strata(self) -> tuple[Array, dict[float, str]]:
-        """A number for each stratum, which is the same in every chunk of rows, and the name behind each."""
-        column = self._read("strata", as_written=True).column
+        return self._categories("strata", self.used, "Every object needs a stratum.")
+
+    def fields(self, truth: Array) -> tuple[Array, dict[float, str]]:
+        """NaN for the objects without a spectrum."""
+        labeled = ~np.isnan(truth)
+        if not labeled.any():
+            return np.full(len(truth), np.nan), {}
+        keys, names = self._categories("spec_field", labeled, "Every spectrum needs the name of its field.")
+        return np.where(labeled, keys, np.nan), names
+
+    def _categories(self, name: str, needed: Array, advice: str) -> tuple[Array, dict[float, str]]:
+        """A number for each stratum or field, which is the same in every chunk of rows, and the name behind each."""
+        column = self._read(name, as_written=True).column
         if column.values.ndim != 1:
             raise ValueError(f"{column.name} must hold one name or number for each object.")
-        self.refuse(column.missing, "strata", column, "Every object needs a stratum.")
+        self.refuse(column.missing & needed, name, column, advice)
         names, where = np.unique(
-            np.where(self.used, column.values, column.values[self.used.argmax()]), return_inverse=True
+            np.where(needed, column.values, column.values[needed.argmax()]), return_inverse=True
         )
         keys = [stratum_key(name) for name in names.tolist()]
         return np.array([key for key, _ in keys])[where], dict(keys)
@@ -288,6 +301,14 @@ def stratum_key(given: str | float) -> tuple[float, str]:
     if isinstance(name, str) or (isinstance(name, int) and abs(name) >= MODULUS):
         return float(int.from_bytes(hashlib.sha256(str(name).encode()).digest()[:6], "big")), repr(name)
     return float(name), repr(name)
+
+
+def as_given(keys: Array, names: Mapping[float, str]) -> Array:
+    """The user's own names or numbers for a column of strata or fields. NaN stays, or becomes empty text."""
+    unique, where = np.unique(keys, return_inverse=True)
+    given = [ast.literal_eval(names[key]) for key in unique[~np.isnan(unique)].tolist()]
+    missing = "" if any(isinstance(name, str) for name in given) else np.nan
+    return np.array(given + [missing] * (len(unique) - len(given)))[where]
 
 
 def _numbers_in(expression: str) -> set[str]:

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._core.cut_designs import CutStratified
+from .._core.field_design import InFields
 from .._core.hashing import row_hashes
 from .._reading.inputs import Inputs
 from .._reading.standard import read_weights, sky_unit
@@ -28,6 +29,7 @@ _NEEDED = (
     "label_bits",
     "id",
     "z_spec",
+    "spec_field",
 )
 #: These cut the spectra too. The table may lack them if it has been cut already.
 _CUTS = ("flag", "wpos")
@@ -177,8 +179,13 @@ def with_missed_objects(source: UserInput) -> tuple[Contents, Record]:
         rows, their_columns = ~np.isnan(their_extra["truth"]), standard_columns(missed)
         their_columns |= {"patch": missed.patch} if numbers else {}
         columns, extra = _stacked(columns, their_columns, rows), _stacked(extra, their_extra, rows)
-    if isinstance(design, CutStratified):  # Its labels are to be counted anew, over all the rows.
-        design = replace(design, labels_in=Counter())
+        if isinstance(design, InFields) and isinstance(theirs := design_of(missed), InFields):
+            design = replace(design, names={**design.names, **theirs.names})
+    if isinstance(
+        inner := design.within_fields, CutStratified
+    ):  # Its labels are counted anew, over all the rows.
+        inner = replace(inner, labels_in=Counter())
+        design = replace(design, inner=inner) if isinstance(design, InFields) else inner
     note = (
         f"{len(columns['x']) - cut.ntot:,} spectra that are not in the catalog "
         "joined it as objects that were not selected."

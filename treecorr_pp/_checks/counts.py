@@ -1,13 +1,14 @@
 """Checks of finished counts: that they can be scaled up, and that they belong in one estimate."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from treecorr import Corr2, NNCorrelation
 
 from .. import _bridge
 from .._core import combiner
-from .._core.designs import PLAIN
+from .._core.cross import needs_autos
+from .._core.designs import FIELDS, PLAIN, WEIGHTED
 from .._core.resampling import Resample
 from .._core.terms import Terms, check_same_patches
 from .._warnings import LostPairsWarning, PPWarning, WeightsWarning
@@ -175,3 +176,44 @@ def lost_pairs(corr: Corr2, terms: Terms | None) -> list[PPWarning]:
         if notes.get("reweighted", np.zeros(1)).any()
         else problems
     )
+
+
+def check_correction(correction: str, kinds: Sequence[str], is_symmetric: bool) -> None:
+    """Refuse a correction that does not go with the bins, or with the `kinds` of design of a count's sides."""
+    labeled = [kind for kind in (kinds[0], kinds[-1]) if kind not in (PLAIN, WEIGHTED)]
+    if correction == "full" and labeled.count(FIELDS) == 2:
+        raise ValueError(
+            "The full correction needs pairs of spectra from the whole survey. With spec_field, pass "
+            "correction='cross' or 'blend'."
+        )
+    if len(labeled) == 2 and labeled.count(FIELDS) == 1:
+        raise ValueError("Give spec_field to both of the labeled catalogs, or to neither.")
+    if correction != "full" and labeled and not is_symmetric:
+        raise ValueError(
+            f"correction={correction!r} needs Log or Linear bins, and a separation that is the same both ways."
+        )
+
+
+def require_full_correction(correction: str, what: str) -> None:
+    if correction != "full":
+        raise ValueError(f"{what} has only the full correction, so leave out correction={correction!r}.")
+
+
+def check_autos(dd: Terms, autos: Sequence[Terms | None]) -> None:
+    """Refuse the auto-correlations that go with a count between two bins, unless they are those that it needs."""
+    if not needs_autos(dd):
+        raise TypeError(
+            "autos is only for the corrections 'cross' and 'blend', between bins that share objects."
+        )
+    if len(autos) != 2 or not all(
+        auto is not None
+        and auto.for_cross
+        and (auto.shape, auto.counts["uu"].shape[2]) == (dd.shape, dd.counts["uu"].shape[2])
+        and {each.correction for each in auto.sides} == {side.correction}
+        for auto, side in zip(autos, dd.sides)
+    ):
+        raise ValueError(
+            "Each of these selections picks up the other's targets, so the correction needs both auto-correlations. "
+            "Measure them with the same config, call their calculateXi, and pass autos=(first, second). Or use "
+            "tomography, which does all that."
+        )

@@ -6,6 +6,7 @@ import numpy as np
 from treecorr import Corr2
 
 from .._core import combiner
+from .._core.blend import Blend
 from .._core.label_noise import LabelNoise
 from .._core.resampling import overstates
 from .._core.terms import Side, Terms
@@ -57,6 +58,18 @@ def rare_pairs(dd: Corr2, terms: Terms, noise: LabelNoise) -> list[PPWarning]:
     message = (
         f"In {describe_bins(dd, is_missed)}, most of the variance comes from pairs of wrong labels, which are too rare "
         f"for errors from patches to see. {_USE_THE_INTERVAL}"
+    )
+    return [FewLabelsWarning(message)]
+
+
+def weak_signal(blend: Blend | None) -> list[PPWarning]:
+    """The cross correction divides by how well the noisy label tells the targets apart, so that must be known."""
+    if blend is None or blend.k.min() > 0.5 or blend.cross.signal_error < 1 / 3:
+        return []
+    message = (
+        f"The spectra give the difference between the noisy labels of targets and of other objects only to "
+        f"{blend.cross.signal_error:.0%}. The cross correction divides by it, so xi and its errors are not to be "
+        "trusted. Give a better label, or more spectra."
     )
     return [FewLabelsWarning(message)]
 

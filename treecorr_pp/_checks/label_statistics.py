@@ -10,6 +10,7 @@ from .._core.chance_designs import Fitted
 from .._core.cut_designs import CutStratified
 from .._core.designs import POOLED, LabelDesign, Stratified
 from .._core.evenness import Cells
+from .._core.field_design import InFields
 from .._core.sample import Sample
 from .._typing import Array
 from .label_summary import FEWEST_TO_JUDGE, LabelSummary
@@ -100,7 +101,7 @@ class LabelStatistics:
         first_kind = self._designs.setdefault(sample.design, 2**16 * len(self._designs))
         # In a cut catalog, the rejected objects are there only because they are labeled.
         tested = sample.selection > 0 if sample.design.is_cut else None
-        places = len(self._by_place) * 2**self._depth + evenness.regions(sample, self._depth)
+        places = len(self._by_place) * 2**self._depth + evenness.regions(sample.positions, self._depth)
         self._by_place.append(Cells.of(sample, places, first_kind, tested))
         self._by_feature.append(trends.feature_cells(sample, first_kind, tested))
         classes = evenness.noisy_classes(sample.selection)
@@ -132,9 +133,13 @@ class LabelStatistics:
             self._objects += int(design.absent.sum())
             self._weight += np.bincount(is_trusted, design.absent * mean_w, 2)
 
+    def _is_excused(self, cells: Cells) -> bool:
+        """A few fields differ from the survey by cosmic variance, so only a gross difference counts against them."""
+        return isinstance(self._design, InFields) and not cells.differs_grossly()
+
     def _p_value(self, parts: list[Cells], rough: bool) -> float:
         cells = Cells.joined(parts)
-        if not len(cells.kind):
+        if not len(cells.kind) or self._is_excused(cells):
             return 1.0
         if rough:
             first_look = cells.p_value(self._has_fixed_size, evenness.FIRST_DRAWS)
@@ -148,8 +153,8 @@ class LabelStatistics:
         if not names or any(design.feature_names != self._design.feature_names for design in self._designs):
             return "", 1.0
         tests = [
-            trends.pearson_test(Cells.joined(list(parts)), self._has_fixed_size)
-            for parts in zip(*self._by_feature)
+            (1.0, 0.0) if self._is_excused(cells) else trends.pearson_test(cells, self._has_fixed_size)
+            for cells in (Cells.joined(list(parts)) for parts in zip(*self._by_feature))
         ]
         worst = min(range(len(names)), key=lambda k: (tests[k][0], -tests[k][1]))
         return names[worst], min(tests[worst][0] * len(names), 1.0)
@@ -176,6 +181,7 @@ class LabelStatistics:
         nearly_unlabeled, labels_there = self._nearly_unlabeled()
         feature, p_feature = self._worst_feature()
         predicted, predicted_error = spectra.ratio(spectra.noisy, truth, np.ones(len(a)))
+        fields, inner = design.sizes if isinstance(design, InFields) else {}, design.within_fields
         return LabelSummary(
             design.name,
             self._objects,
@@ -184,7 +190,7 @@ class LabelStatistics:
             float(a.sum() ** 2 / (a @ a)),
             *spectra.selected_targets_over(spectra.selection),
             *((np.nan, np.nan) if is_blind else spectra.selected_targets_over(truth)),
-            self._p_value(self._by_place, rough),
+            1.0 if fields else self._p_value(self._by_place, rough),
             self._p_value(self._by_noisy, rough),
             trusted=float(self._weight[1] / self._weight.sum()),
             trusted_selection=float(self._selection[1] / (self._selection.sum() or 1)),
@@ -195,7 +201,7 @@ class LabelStatistics:
             selection_scatter=spectra.selection_scatter,
             feature=feature,
             p_feature=p_feature,
-            chance_depends_on=", ".join(design.depends_on) if isinstance(design, Fitted) else None,
+            chance_depends_on=", ".join(inner.depends_on) if isinstance(inner, Fitted) else None,
             weight_trend=trends.trend(spectra.nearby_w, spectra.beyond_naive, a, spectra.places),
             given_error=spectra.rms_error(spectra.selection),
             model_error=spectra.rms_error(spectra.noisy),
@@ -203,5 +209,7 @@ class LabelStatistics:
             predicted_error=predicted_error,
             lacks_parent_size=self._lacks_parent_size(spectra, labels),
             noisy_name=design.noisy_name,
+            fields=len({key for key, _ in fields}),
+            field_parts=len(fields),
             leaks=list(dict.fromkeys(leak for design in self._designs for leak in design.leaks)),
         )

@@ -72,6 +72,8 @@ class LabelSummary(Picklable):
         What you called the noisy label.
     leaks : sequence of str
         What was said, when the catalog was read or fitted, of columns that seem to be made with the spectra.
+    fields, field_parts : int
+        With ``spec_field``, the number of fields, and of the parts whose scatter gives the label noise.
     """
 
     design: str
@@ -103,6 +105,8 @@ class LabelSummary(Picklable):
     lacks_parent_size: bool = False
     noisy_name: str = "noisy"
     leaks: Sequence[str] = ()
+    fields: int = 0
+    field_parts: int = 0
 
     @property
     def warning(self) -> str | None:
@@ -110,6 +114,10 @@ class LabelSummary(Picklable):
         tests = (("over the sky", self.p_position), ("over the noisy label", self.p_noisy))
         failed = [f"{where} (p <= {p:.3f})" for where, p in tests if p <= FALSE_ALARM_RATE / 2]
         advice = "Describe how the spectra were chosen with strata or label_prob."
+        if self.p_position <= FALSE_ALARM_RATE / 2:
+            advice += (
+                " If they are from a few fields, name those with spec_field, and use correction='cross'."
+            )
         if self.p_feature <= _FEATURE_ALARM_RATE:
             failed.append(f"over the feature {self.feature} (p <= {max(self.p_feature, 0.001):.3f})")
             if self.chance_depends_on is None:
@@ -158,7 +166,8 @@ class LabelSummary(Picklable):
             messages.append(
                 f"trust_noisy leaves {_percent(self.trusted)} of the catalog's weight uncorrected, and "
                 f"{_percent(self.trusted_selection)} of the selection's. Wrong labels there still bias the result, "
-                "and no error bar includes them."
+                "and no error bar includes them: w stays diluted there, even if the noisy label is a perfect "
+                "probability. For spectra from a few fields, use spec_field instead."
             )
         if self.nearly_unlabeled:
             reach = (
@@ -187,6 +196,13 @@ class LabelSummary(Picklable):
 
     def _assumptions(self) -> list[str]:
         lines = []
+        if self.field_parts > self.fields:
+            lines.append(
+                f"The scatter between so few fields ({self.fields}) cannot be measured, so the label noise is from "
+                f"{self.field_parts} parts of them. That leaves out what changes only between fields, as depth may."
+            )
+        elif self.fields:
+            lines.append(f"The label noise is from the scatter between the {self.fields} fields.")
         if self.chance_depends_on is not None:
             lines.append(
                 "The chances of a label were fitted, and depend on "
@@ -209,13 +225,14 @@ class LabelSummary(Picklable):
 
     def __str__(self) -> str:
         completeness = f"{self.completeness:.3f} +- {self.completeness_error:.3f}"
+        on_sky = "" if self.fields else f"{self.p_position:.3f} over the sky, "
         where = f"in the {_percent(1 - self.trusted)} that could be labeled: " if self.trusted else ""
         lines = [
             f"{self.objects:,} objects, {self.labels:,} labeled ({self.design}), "
             f"worth {self.effective_labels:,.0f} effective labels",
             f"{where}purity {self.purity:.3f} +- {self.purity_error:.3f}, "
             f"completeness {'unknown' if np.isnan(self.completeness) else completeness}",
-            f"design test: p = {self.p_position:.3f} over the sky, {self.p_noisy:.3f} over the noisy label",
+            f"design test: p = {on_sky}{self.p_noisy:.3f} over the noisy label",
         ]
         if self.feature:
             lines[-1] += f", {self.p_feature:.3f} over the features"

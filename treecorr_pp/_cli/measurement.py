@@ -11,6 +11,7 @@ from .._bridge import CATALOG_KEYS
 from .._catalog.catalog import PPCatalog
 from .._catalog.design_choice import HIDDEN, KEYWORDS
 from .._catalog.redshift_bins import redshift_bins
+from .._correlation.nn import PPNNCorrelation
 from .._footprint import Footprint
 from .._measure.analysis import Analysis
 from .._measure.arranging import Randoms
@@ -26,7 +27,7 @@ from .config import Settings
 _OBJECTS = {"footprint", "rr", "rr_randoms", "comm", "rng"}
 _FIGURES = (".png", ".pdf", ".svg", ".jpg", ".eps")
 LABEL_KEYS = KEYWORDS.config_keys - set(HIDDEN) | {"label_prob"}
-KEYS = {*LABEL_KEYS, *(DEFAULTS.keys() - _OBJECTS), "normalization", "engine", "plot_file_name"}
+KEYS = {*LABEL_KEYS, *(DEFAULTS.keys() - _OBJECTS), *PPNNCorrelation.own_keys, "plot_file_name"}
 PHOTO_Z_KEYS = {"z_phot_col", "z_phot_eval", "z_phot_ext"}
 KEYS |= {*PHOTO_Z_KEYS, "z_edges", "rand_files_by_bin"}
 _FOR_FITTING = {"folds", "floor", "keep_given"}

@@ -14,7 +14,7 @@ import numpy as np
 
 from .._pickles import Picklable
 from .._typing import Array
-from .designs import FIXED, POOLED
+from .designs import FIELDS, FIXED, POOLED
 from .hashing import checksum
 from .resampling import Resample
 from .terms import WEIGHT, Influences, Side, Terms, distinct
@@ -41,24 +41,50 @@ def sample_size(terms: Terms, side: int, resample: Resample | None = None) -> tu
 
 
 def scales(terms: Terms, resample: Resample | None = None) -> dict[str, float]:
-    """The Horvitz–Thompson factor of each term. "self" is the part of a total from objects paired with themselves."""
+    """The Horvitz–Thompson factor of each term.
+
+    "self" and "self_v" are the parts of a total from objects paired with themselves. Spectra in a few fields are
+    close together far more often than their chances say, so their pairs are left out.
+    """
     (a1, b), (a2, _) = (
         side.design.scales(*sample_size(terms, k, resample)) for k, side in enumerate(terms.sides)
     )
-    return {"uu": 1.0, "self": 1.0, "vu": a1, "uv": a2, "vv": b if terms.shared else a1 * a2}
+    both = 0.0 if terms.in_fields else b if terms.shared else a1 * a2
+    return {"uu": 1.0, "self": 1.0, "vu": a1, "self_v": a1, "uv": a2, "vv": both}
+
+
+def share_kept(side: Side, resample: Resample) -> float:
+    """The share of a side's selection that a resample holds."""
+    return float(
+        resample.own[side.patches["patch"].astype(int)] @ side.patches["u"] / side.patches["u"].sum()
+    )
 
 
 def total(terms: Terms, resample: Resample | None = None) -> float:
     """The corrected weight of all pairs, at any separation."""
     factors = scales(terms, resample)
+    if resample is not None and terms.in_fields:  # See `sums`.
+        return total(terms) * terms.by_patch["uu"].total(resample) / terms.by_patch["uu"].total(None)
     return sum(factors[name] * terms.by_patch[name].total(resample) for name in terms.totals)
 
 
 def sums(terms: Terms, resample: Resample | None = None, nsums: int = 4) -> Array:
-    """The corrected weight, pairs, weight × r and weight × ln r in each bin, or the first `nsums` of those."""
+    """The corrected weight, pairs, weight × r and weight × ln r in each bin, or the first `nsums` of those.
+
+    Patches cannot resample spectra from a few fields. Every resample keeps its share of the whole correction, and
+    the scatter between fields is added to the covariance afterwards.
+    """
     factors = scales(terms, resample)
     times = np.ones(len(terms.pairs)) if resample is None else resample.of_pairs(terms.pairs, terms.shape)
-    return np.sum([factors[name] * (times @ values[:nsums]) for name, values in terms.counts.items()], axis=0)
+    of_residuals = times
+    if resample is not None and terms.in_fields:
+        k = int(terms.sides[0].kind != FIELDS)
+        of_residuals = np.full(len(times), share_kept(terms.sides[k], resample) if terms.shape[k] > 1 else 1)
+    parts = [
+        factors[name] * ((times if name == "uu" else of_residuals) @ values[:nsums])
+        for name, values in terms.counts.items()
+    ]
+    return np.sum(parts, axis=0)
 
 
 def weight(terms: Terms, resample: Resample | None = None) -> Array:

@@ -3,10 +3,9 @@
 A design gives the chance that an object is labeled, πᵢ, and that two are, πᵢⱼ. It describes a whole catalog,
 and each patch carries it. It is first made from the user's options, then `counted` on the objects (chunks of
 rows add up with ``+``), and then checked. Those with a set number of labels are here; the others are in
-`chance_designs` and `cut_designs`.
+`chance_designs`, `cut_designs` and `field_design`.
 """
 
-import ast
 import math
 from collections import Counter
 from collections.abc import Iterable, Mapping
@@ -25,9 +24,9 @@ from .sample import Sample
 #: A catalog's own columns beyond TreeCorr's, such as "noisy" and "strata".
 Columns = Mapping[str, Array]
 
-#: What result files call the four kinds of weight: ordinary; labels that the combiner is still to scale;
-#: labels already scaled; and inverse probabilities that are known for every object.
-PLAIN, POOLED, FIXED, WEIGHTED = "plain", "pooled", "fixed", "weighted"
+#: What result files call the kinds of weight: ordinary; labels that the combiner is still to scale; labels already
+#: scaled; the same from a few fields; and inverse probabilities that are known for every object.
+PLAIN, POOLED, FIXED, FIELDS, WEIGHTED = "plain", "pooled", "fixed", "fields", "weighted"
 
 TRUST = "or pass trust_noisy=True to take the noisy label as true there"
 
@@ -61,6 +60,11 @@ class Design(Picklable):
     def is_cut(self) -> bool:
         """Whether the catalog lacks the objects that are neither selected nor labeled."""
         return False
+
+    @property
+    def within_fields(self) -> "Design":
+        """How the spectra were chosen where they were taken. That is everywhere, unless they are from a few fields."""
+        return self
 
     def counted(self, sample: Sample, columns: Columns) -> Self:
         """The design with its numbers taken from these objects."""
@@ -280,11 +284,6 @@ class Stratified(LabelDesign):
         return np.array([self.objects_in[key] for key in keys]), np.array(
             [self.labels_in[key] for key in keys]
         )
-
-    def as_given(self, strata: Array) -> Array:
-        """The user's own names or numbers for a column of strata."""
-        keys, where = np.unique(strata, return_inverse=True)
-        return np.array([ast.literal_eval(self.names[key]) for key in keys.tolist()])[where]
 
     def name_of(self, stratum: int) -> str:
         key = self.keys[stratum]

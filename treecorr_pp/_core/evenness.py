@@ -17,10 +17,9 @@ _FEWEST_RUNS = 15
 _NOISY_EDGES = (1e-9, 0.25, 0.5, 0.75, 1 - 1e-9)
 
 
-def regions(sample: Sample, depth: int) -> Array:
-    """Halve the objects `depth` times, each part along its longest axis, and number the parts."""
-    parts, region = [np.arange(len(sample))], np.zeros(len(sample), int)
-    points = sample.positions if depth else np.zeros((0, 3))
+def regions(points: Array, depth: int) -> Array:
+    """Halve some points `depth` times, each part along its longest axis, and number the parts."""
+    parts, region = [np.arange(len(points))], np.zeros(len(points), int)
     for _ in range(depth):
         ordered = [
             rows[np.argsort(points[rows, np.ptp(points[rows], axis=0).argmax()])]
@@ -121,6 +120,12 @@ class Cells:
             totals[:, place[rows]] += np.vstack([labels[rows], drawn])
         statistic = _pearson(totals)
         return float(np.mean(statistic >= statistic[0] * (1 - 1e-9)))
+
+    def differs_grossly(self) -> bool:
+        """Whether a place has under two thirds of the labels that it expects, or over one and a half times."""
+        labels, expected = (np.bincount(self.place, row) for row in self.sums[1:3])
+        ratio = labels[expected >= 30] / expected[expected >= 30]
+        return bool(np.any((ratio < 2 / 3) | (ratio > 3 / 2)))
 
     def nearly_unlabeled(self, most_labels: float, most_rate: float) -> tuple[float, float]:
         """The weight of the least labeled classes, and the labels expected in them.

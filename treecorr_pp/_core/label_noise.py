@@ -17,7 +17,7 @@ import numpy as np
 from .._pickles import Picklable
 from .._typing import Array
 from . import combiner
-from .terms import GROUP, IN_STRATA, LINK, WEIGHT, Relation, Side, Terms, distinct
+from .terms import GROUP, IN_A_FIELD, IN_STRATA, LINK, WEIGHT, Relation, Side, Terms, distinct
 
 #: How many observed pairs of residuals the prediction of their variance is worth.
 _PRIOR_PAIRS = 5
@@ -116,6 +116,16 @@ class _Scatter:
         )
 
 
+def between_fields(fields: Array, sizes: Array, values: Array) -> Array:
+    """Rows whose sums of squares and products estimate the covariance of the sums of `values`, over choices of fields.
+
+    Each row of `values` comes with the key of its field, and with the number of spectra in that whole field.
+    """
+    _, first, same = np.unique(fields, axis=0, return_index=True, return_inverse=True)
+    sums, share = _sum_by(same.ravel(), values), (sizes[first] / sizes[first].sum())[:, None]
+    return (sums - share * sums.sum(axis=0)) / np.sqrt(np.maximum(1 - share, 1e-9))
+
+
 def _products(rows: Array, left: Array, right: Array) -> Array:
     return rows.T @ rows + left.T @ right + right.T @ left
 
@@ -140,11 +150,18 @@ class LabelNoise(Picklable):
     @cached_property
     def _rows(self) -> tuple[Array, Array, Array]:
         """D, L and R, for which the groups' covariance is DᵀD + LᵀR + RᵀL."""
-        if not len(self.groups):
-            return self.values, self.values, self.values
-        scatter = _Scatter(self.groups, self.values, self.links)
-        linked = scatter.linked_rows(self.links) if len(self.links) else (self.values[:0], self.values[:0])
-        return scatter.rows(), *linked
+        is_field, none = self.groups["stratum"] == IN_A_FIELD, self.values[:0]
+        fields, rows, linked = self.groups[is_field], [none], (none, none)
+        if is_field.any():
+            values = self.values[is_field] * np.sqrt(fields["unsampled"])[:, None]
+            rows.append(
+                between_fields(np.column_stack([fields["cell"], fields["index"]]), fields["size"], values)
+            )
+        if not is_field.all():
+            scatter = _Scatter(self.groups[~is_field], self.values[~is_field], self.links)
+            rows.append(scatter.rows())
+            linked = scatter.linked_rows(self.links) if len(self.links) else linked
+        return np.vstack(rows), *linked
 
     @cached_property
     def variance(self) -> Array:
@@ -252,11 +269,10 @@ def _groups_and_links(parts: Sequence[LabelNoise]) -> tuple[Array, Array]:
     return np.concatenate([part.groups for part in parts]), links
 
 
-def combined(factors: Mapping[str, Array | float], parts: Mapping[str, LabelNoise]) -> LabelNoise:
+def combined(weighted: Sequence[tuple[Array | float, LabelNoise]]) -> LabelNoise:
     """The noise in a sum of counts, each with its factor, or with one for every bin."""
-    weighted = [(factors.get(name, 0.0), part) for name, part in parts.items()]
     return LabelNoise(
-        *_groups_and_links(list(parts.values())),
+        *_groups_and_links([part for _, part in weighted]),
         values=np.vstack([factor * part.values for factor, part in weighted]),
         excess=np.sum([factor**2 * part.excess for factor, part in weighted], axis=0),
         pairs=np.sum([factor**2 * part.pairs for factor, part in weighted], axis=0),
@@ -303,6 +319,4 @@ def of_xi(counts: Mapping[str, Terms], rr: Array) -> LabelNoise:
     """The noise in ξ, from the terms of "dd" and any "dr" and "rd", and from RR over its total."""
     inverse = np.divide(1, rr, out=np.zeros(len(rr)), where=rr != 0)
     factors = combiner.Estimator.of([*counts, "rr"]).numerator
-    return combined(
-        {name: factors[name] * inverse for name in counts}, {name: of_count(t) for name, t in counts.items()}
-    )
+    return combined([(factors[name] * inverse, of_count(terms)) for name, terms in counts.items()])

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._typing import Array
 from .designs import LabelDesign
+from .label_noise import between_fields
 from .sample import Sample
 
 #: The default cells are this wide, and reach this far beyond the last target, to show the tails of the selection.
@@ -23,6 +24,8 @@ class Spectra:
     chance: Array
     #: Each one's stratum, or −1 where the number of labels is itself random.
     stratum: Array
+    #: For spectra from a few fields, the numbers of each one's field and part. Otherwise it has no columns.
+    field: Array
     #: w·Y/π; the same for the selection that the user gave; and (Y − Ỹ)/π.
     target: Array
     selection: Array
@@ -45,6 +48,7 @@ class Spectra:
             z=sample.z_spec[rows],
             chance=chance,
             stratum=stratum if design.has_fixed_size else np.full(len(stratum), -1),
+            field=np.zeros((rows.sum(), 0)) if sample.field is None else sample.field[rows],
             target=(sample.w * sample.truth)[rows] / chance,
             selection=(sample.w * sample.naive)[rows] / chance,
             residual=(sample.truth - sample.noisy)[rows] / chance,
@@ -70,7 +74,14 @@ class Spectra:
         """The covariance, over samples of labels, of `size` sums. Each object adds its value to one `column`.
 
         It is Σ (1 − π) x xᵀ, with x taken about the mean of its stratum where that has a fixed number of labels.
+        For spectra from a few fields it is the scatter between those.
         """
+        if self.field.size:
+            fields, which, sizes = np.unique(self.field, axis=0, return_inverse=True, return_counts=True)
+            sums = np.zeros((len(fields), size))
+            np.add.at(sums, (which.ravel(), column), np.sqrt(np.maximum(1 - self.chance, 0)) * values)
+            rows = between_fields(fields, sizes, sums)
+            return rows.T @ rows
         strata, stratum, labels = np.unique(self.stratum, return_inverse=True, return_counts=True)
         is_fixed = strata >= 0
         factor = (1 - self.chance) * np.where(is_fixed, labels / np.maximum(labels - 1, 1), 1)[stratum]

@@ -49,6 +49,8 @@ class Sample:
     #: What a design may need for the chance of two labels: each object's stratum, from 0, or its bits.
     stratum: Array | None = None
     bits: Bits | None = None
+    #: For spectra from a few fields, the (objects, 2) numbers of each one's field, and of its part of that.
+    field: Array | None = None
     #: Hashes of the user's IDs, which say which objects two catalogs share.
     ids: Array | None = None
     #: A signed factor on the pairs in bins, which leaves the totals alone.
@@ -89,6 +91,12 @@ class Sample:
             return self
         return replace(self, noisy=self.naive, truth=self.naive + 0 * self.truth)
 
+    def parent(self) -> "Sample":
+        """The same objects and labeled set, with every object taken as a target."""
+        if self.truth is None:
+            return self
+        return replace(self, noisy=np.ones(len(self)), truth=1 + 0 * self.truth, is_fitted=False)
+
     @cached_property
     def u(self) -> Array:
         return self.w if self.noisy is None else self.w * self.noisy
@@ -111,7 +119,7 @@ class Sample:
     @property
     def unsampled(self) -> Array:
         """1 − π, by which a residual adds to the label noise."""
-        return np.ones(len(self)) if self.chance is None else 1 - self.chance
+        return np.ones(len(self)) if self.chance is None else np.maximum(1 - self.chance, 0)
 
     @cached_property
     def pair_w(self) -> Array:

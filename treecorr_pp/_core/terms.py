@@ -4,7 +4,7 @@ With u known for every object and v the residuals, a count is ``uu + a₁·vu + 
 applies a and b. docs/files.md describes the tables below, which result files hold as they are.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 
@@ -12,7 +12,7 @@ import numpy as np
 
 from .._pickles import Picklable
 from .._typing import Array
-from .designs import FIXED, PLAIN, POOLED, WEIGHTED, Design, SimpleRandom
+from .designs import FIELDS, FIXED, PLAIN, POOLED, WEIGHTED, Design, SimpleRandom
 from .hashing import checksum
 from .resampling import PatchMatrix
 
@@ -37,6 +37,8 @@ PATCH_SUMMARY = np.dtype(
 )
 #: A row for each random group of labeled objects.
 GROUP = np.dtype(_table("cell", "index", "stratum", "side", "size", "unsampled"))
+#: The "stratum" of a group that is a field of spectra, or a part of one, whatever the patches that it lies in.
+IN_A_FIELD = -2
 #: A row for each two patches, one from each side, that have objects and their spectra in common.
 COMMON = np.dtype(_table("id1", "id2", "patch", "n", "m", "sum_cov"))
 #: A row for each two groups that are not the same, but have labeled objects in common.
@@ -59,7 +61,7 @@ class Side:
 
     @property
     def labeled(self) -> bool:
-        return self.kind in (POOLED, FIXED)
+        return self.kind in (POOLED, FIXED, FIELDS)
 
     @property
     def design(self) -> type[Design]:
@@ -137,6 +139,9 @@ class Terms:
     notes: dict[str, Array] = field(default_factory=dict)
     #: Where u is a fitted label: the plain count of the selection that the user gave.
     given: "Terms | None" = None
+    #: What the cross correction needs. "parent0" and "parent1" are the count with every object of that side in the
+    #: place of its selection. "moments01" has the `cross.Moments` of side 1 over the targets of side 0, and so on.
+    for_cross: "dict[str, Terms] | None" = None
 
     @classmethod
     def plain(
@@ -171,8 +176,14 @@ class Terms:
     @property
     def naive(self) -> "Terms":
         """The plain count of the selection that the user gave."""
-        if self.given is not None or not self.labeled:
-            return self.given or self
+        return self.given or (self.without_residuals() if self.labeled else self)
+
+    @property
+    def in_fields(self) -> bool:
+        return any(side.kind == FIELDS for side in self.sides)
+
+    def without_residuals(self) -> "Terms":
+        """The plain count of u."""
         first, second = (Side(PLAIN, side.patches) for side in self.sides)
         return replace(
             self,
@@ -182,7 +193,34 @@ class Terms:
             influences=Influences.none(self.counts["uu"].shape[2]),
             common=np.zeros(0, COMMON),
             notes={},
+            given=None,
+            for_cross=None,
         )
+
+    def one_sided(self, side: int | None) -> "Terms":
+        """The count of one side's corrected weights with the other's u.
+
+        An auto-correlation holds each pair once, in either order. For it, None gives the mean over both sides.
+        """
+        shares = {"vu": 0.5, "uv": 0.5} if side is None else {("vu", "uv")[side]: 1.0}
+        first, second = (
+            each if side in (None, k) else Side(PLAIN, each.patches) for k, each in enumerate(self.sides)
+        )
+        old, rows = self.influences, self.influences.groups["side"] == (side or 0)
+        sums = old.sums[rows] * [[max(shares.values())], [0]]
+        plain = self.without_residuals()
+        return replace(
+            plain,
+            sides=(first, second),
+            counts=plain.counts | {name: share * self.counts[name] for name, share in shares.items()},
+            totals=plain.totals | {name: share * self.totals[name] for name, share in shares.items()},
+            influences=Influences(old.groups[rows], sums, 0 * old.pair_variance, old.links),
+        )
+
+    def _in_parts(self, change: Callable[["Terms"], "Terms"]) -> "Terms":
+        """The same count, with a change made to the other counts that it holds."""
+        for_cross = self.for_cross and {name: change(part) for name, part in self.for_cross.items()}
+        return replace(self, given=self.given and change(self.given), for_cross=for_cross)
 
     @property
     def mean_pair_weight(self) -> float:
@@ -267,13 +305,12 @@ class Terms:
 
         first, second = (Side(side.kind, in_one_patch(side.patches)) for side in self.sides)
         return replace(
-            self._moved_to(np.zeros_like(self.pairs)),
+            self._moved_to(np.zeros_like(self.pairs))._in_parts(Terms.without_patches),
             sides=(first, second),
             patched=False,
             visited=np.ones((1, 1), bool),
             totals={name: values.sum(keepdims=True) for name, values in self.totals.items()},
             common=in_one_patch(self.common),
-            given=self.given and self.given.without_patches(),
         )
 
     def localized(self) -> "Terms":
@@ -281,16 +318,20 @@ class Terms:
         if 1 in self.shape:
             return self
         return replace(
-            self._moved_to(self.pairs[:, [0, 0]]),
+            self._moved_to(self.pairs[:, [0, 0]])._in_parts(Terms.localized),
             visited=np.diag(self.visited.any(axis=1)),
             totals={name: np.diag(values.sum(axis=1)) for name, values in self.totals.items()},
-            given=self.given and self.given.localized(),
         )
 
     def __add__(self, other: "Terms") -> "Terms":
         """Both counts as one. Simple random labels on either are pooled into one sample."""
         if self.normalization != other.normalization:
             raise ValueError("Cannot add counts with different normalizations; use the same for both.")
+        if self.for_cross or other.for_cross:
+            raise ValueError(
+                "Counts with the correction 'cross' or 'blend' cannot be added. Pass whole catalogs, or lists of "
+                "them, to one call of process."
+            )
         if (self.shape, self.patched) != (other.shape, other.patched):
             return self.without_patches() + other.without_patches()
         sides = []
@@ -303,7 +344,7 @@ class Terms:
             sides=(sides[0], sides[1]),
             visited=self.visited | other.visited,
             counts={name: np.hstack([values, other.counts[name]]) for name, values in self.counts.items()},
-            totals={name: values + other.totals[name] for name, values in self.totals.items()},
+            totals=summed(self.totals, other.totals),
             influences=self.influences + other.influences,
             common=distinct(np.concatenate([self.common, other.common])),
             notes=summed(self.notes, other.notes),

@@ -1,6 +1,8 @@
 """What all our correlations share: each keeps `Terms`, and shows them through TreeCorr's attributes."""
 
 import logging
+from collections.abc import Callable, Sequence
+from contextvars import ContextVar
 from dataclasses import asdict, replace
 from typing import Any, ClassVar, Self
 
@@ -11,7 +13,7 @@ from .. import _bridge
 from .._checks.counts import check_patch_total
 from .._checks.errors import few_wrong_labels
 from .._checks.labels import check_job_labels
-from .._core import combiner
+from .._core import combiner, label_noise
 from .._core.label_noise import LabelNoise
 from .._core.resampling import Resample, resample
 from .._core.terms import Terms
@@ -22,11 +24,14 @@ from .._limits import check_bin_limit, check_covariance_limit
 from .._pickles import Picklable
 from .._storage.formats import Format, without_logging
 from .._storage.terms import terms_from_record, terms_to_record
-from .._typing import Array, Config, PathLike, Record
-from .._warnings import warn
+from .._typing import Array, Communicator, Config, PathLike, Record
+from .._warnings import CovarianceWarning, warn
 from . import saving
 from .jobs import count_terms, engine_for
 from .results import LazyResults, Results, have_same_counts, set_sums, terms_from_results
+
+#: Whether the covariance that TreeCorr is making will have `added_cov` added to it.
+_IS_ADDING_COV = ContextVar("is_adding_cov", default=False)
 
 
 class Correlation(Picklable, _bridge.Corr2Hooks):
@@ -102,7 +107,7 @@ class Correlation(Picklable, _bridge.Corr2Hooks):
         counter = self._counter(engine, job)
         _bridge.set_hidden(self, corr_only=engine.corr_only)
         self._had_design_test &= check_job_labels(job)
-        return count_terms(counter, job, settings.get("normalization", "treecorr"), self._progress)
+        return count_terms(counter, job, settings, self._progress)
 
     def _set_terms(self, terms: Terms | None) -> None:
         self._terms, self._results, self._checked_schemes = terms, None, frozenset()
@@ -217,9 +222,53 @@ class Correlation(Picklable, _bridge.Corr2Hooks):
         check_covariance_limit(self.weight.size)
         cov = super().cov
         if self.var_method == "shot" and is_corrected(self) and self._has_estimate:
-            between_bins = self.label_cov()  # The diagonal is already in TreeCorr's shot noise.
+            # The diagonal is already in TreeCorr's shot noise.
+            between_bins = self.label_cov() + np.outer(self._allowance(), self._allowance())
             cov = cov + between_bins - np.diag(between_bins.diagonal())
         return cov
+
+    def _allowance(self) -> Array:
+        """The error that is added for the assumption of a correction."""
+        return np.zeros(self.weight.size)
+
+    @property
+    def _has_added_cov(self) -> bool:
+        if not (is_corrected(self) and self._has_estimate):
+            return False
+        return terms_of(self).in_fields or bool(self._allowance().any())
+
+    def added_cov(self) -> Array:
+        """The part of `cov` that patches cannot give, and that ``treecorr.estimate_multi_cov`` therefore lacks.
+
+        It is the allowance of ``correction="blend"``, and the label noise of spectra from a few fields.
+
+        Returns
+        -------
+        ndarray
+            Over (bins, bins); zero in every other case.
+        """
+        return _added_cov([self])
+
+    def estimate_cov(
+        self,
+        method: str,
+        *,
+        func: Callable[[treecorr.Corr2], Array] | None = None,
+        comm: Communicator | None = None,
+        num_bootstrap: int | None = None,
+        cross_patch_weight: str | None = None,
+    ) -> Array:
+        """Estimate the covariance as TreeCorr does. That of `xi` includes `added_cov`.
+
+        Parameters
+        ----------
+        method, func, comm, num_bootstrap, cross_patch_weight
+            As in TreeCorr.
+        """
+        options = {"comm": comm, "num_bootstrap": num_bootstrap, "cross_patch_weight": cross_patch_weight}
+        if func is None and self._has_added_cov:
+            return joint_cov([self], method, **options)
+        return super().estimate_cov(method, func=func, **options)
 
     # TreeCorr's covariance code calls these, through `Corr2Hooks`. It asks for every resample first, and then has
     # a copy of the correlation load each in turn.
@@ -227,6 +276,12 @@ class Correlation(Picklable, _bridge.Corr2Hooks):
     def _before_resampling(self) -> None:
         check_covariance_limit(self.weight.size)
         self._sync_results()
+        if self._has_added_cov and not _IS_ADDING_COV.get():
+            message = (
+                "This covariance is from patches alone. It lacks the allowance of correction='blend', and the label "
+                "noise of spec_field. Add each correlation's added_cov(), or use its cov, or tomography."
+            )
+            warn(CovarianceWarning(message))
 
     def _resample(self, method: str, cross_patch_weight: str, chosen: Array | int) -> Resample:
         terms = terms_of(self)
@@ -314,6 +369,27 @@ class Correlation(Picklable, _bridge.Corr2Hooks):
 
     def __setstate__(self, state: Record) -> None:
         saving.load_pickled_state(self, state)
+
+
+def _added_cov(corrs: Sequence[Correlation]) -> Array:
+    from scipy.linalg import block_diag
+
+    noises, allowances = [], []
+    for corr in corrs:
+        none = LabelNoise.none(len(corr.getStat()))
+        noises.append(corr._label_noise() if corr._has_added_cov and terms_of(corr).in_fields else none)
+        allowances.append(corr._allowance() if corr._has_added_cov else none.variance)
+    return label_noise.joined(noises).cov() + block_diag(*(np.outer(errors, errors) for errors in allowances))
+
+
+def joint_cov(corrs: Sequence[Correlation], method: str, **options: Any) -> Array:
+    """``treecorr.estimate_multi_cov``, with what patches cannot give."""
+    token = _IS_ADDING_COV.set(True)
+    try:
+        cov = treecorr.estimate_multi_cov(list(corrs), method, **options)
+    finally:
+        _IS_ADDING_COV.reset(token)
+    return cov + _added_cov(corrs) if method != "shot" and any(c._has_added_cov for c in corrs) else cov
 
 
 def terms_of(corr: treecorr.Corr2) -> Terms:

@@ -10,7 +10,7 @@ from .. import _bridge
 from .._catalog.base import design_of, sample_of
 from .._core.designs import PLAIN
 from .._core.terms import Terms
-from .._counting import loop
+from .._counting import for_cross, loop
 from .._counting.counter import Counter
 from .._counting.direct.engine import DirectEngine
 from .._counting.job import Job, PatchList
@@ -83,9 +83,12 @@ def engine_for(
     return engine
 
 
-def count_terms(counter: Counter, job: Job, normalization: str, progress: Config | None) -> Terms:
+def count_terms(counter: Counter, job: Job, settings: Config, progress: Config | None) -> Terms:
     """The terms of a job. Where its noisy labels were fitted, the selection that the user gave is counted too."""
+    normalization = settings.get("normalization", "treecorr")
     terms = loop.count(counter, job, normalization, progress)
+    if settings.get("correction", "full") != "full" and terms.labeled:
+        terms = for_cross.add_to(terms, counter, job, progress)
     if not any(summary.is_calibrated for summaries in job.summaries for summary in summaries):
         return terms
     return replace(terms, given=loop.count(counter, job.uncorrected(), normalization, progress).naive)

@@ -1,7 +1,7 @@
 """The corrected pair count, and w(θ) or ξ(r) from DD, DR and RR."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
@@ -12,10 +12,12 @@ from treecorr.catalog import calculateMeanW
 from .. import _bridge
 from .._catalog.base import ExtendedCatalog
 from .._checks import counts as checks
-from .._checks.errors import few_wrong_labels, overstated_errors, rare_pairs
+from .._checks.errors import few_wrong_labels, overstated_errors, rare_pairs, weak_signal
 from .._checks.labels import check_counted_labels
 from .._checks.randoms import rr_from_another_area
 from .._core import combiner, label_noise
+from .._core.blend import CORRECTIONS, Blend
+from .._core.cross import needs_autos
 from .._core.designs import WEIGHTED
 from .._core.resampling import Resample
 from .._core.terms import Terms
@@ -50,6 +52,11 @@ class PPNNCorrelation(Correlation, _bridge.NNHooks):
     engine : {"trees", "direct"}
         "trees", the default, is TreeCorr's counter. "direct" is exact whatever the ``bin_slop``, and is much faster
         than the trees at a ``bin_slop`` of 0.1 or less. It lacks TwoD bins, and the metrics Rlens and OldRperp.
+    correction : {"full", "cross", "blend"}
+        "full", the default, is PP-LS, which assumes nothing but needs pairs of spectra. "cross" needs a spectrum for
+        only one object of a pair, and assumes that wrong labels do not depend on the targets nearby. "blend" weighs
+        the two by their errors, and is the one to use with few spectra. Give DR and RD the same. It changes `xi`
+        and its errors; ``weight`` and ``tot`` stay those of "full".
     logger : logging.Logger, optional
     **kwargs
         TreeCorr's options.
@@ -65,14 +72,20 @@ class PPNNCorrelation(Correlation, _bridge.NNHooks):
     """
 
     #: The keys of a config that this class adds to TreeCorr's.
-    own_keys: ClassVar[tuple[str, ...]] = ("normalization", "engine")
+    own_keys: ClassVar[tuple[str, ...]] = ("normalization", "engine", "correction")
     _format = PAIR_COUNTS
     _saved_attributes = (*_bridge.SUMS, "tot", "coords", "metric", "xi", "varxi")
 
     normalization = "treecorr"
     engine = "trees"
-    #: The label noise of `xi`, which is worked out once for each ``calculateXi``.
+    correction = "full"
+    #: The label noise of `xi`, and its blend of corrections, which are worked out once for each ``calculateXi``.
     _noise: label_noise.LabelNoise | None = None
+    _made_blend: Blend | None = None
+    #: The auto-correlations that were given to ``calculateXi``.
+    _autos: Sequence["PPNNCorrelation"] = ()
+    #: The resample that the sums are now those of.
+    _resample_in_use: Resample | None = None
 
     def __init__(
         self,
@@ -80,6 +93,7 @@ class PPNNCorrelation(Correlation, _bridge.NNHooks):
         *,
         normalization: str | None = None,
         engine: str | None = None,
+        correction: str | None = None,
         logger: logging.Logger | None = None,
         **kwargs: Any,
     ) -> None:
@@ -90,11 +104,15 @@ class PPNNCorrelation(Correlation, _bridge.NNHooks):
         self.engine = engine or settings.get("engine") or "trees"
         if self.engine not in ENGINES:
             raise ValueError(f"engine must be 'trees' or 'direct', not {self.engine!r}.")
+        self.correction = correction or settings.get("correction") or "full"
+        if self.correction not in CORRECTIONS:
+            raise ValueError(f"correction must be 'full', 'cross' or 'blend', not {self.correction!r}.")
         super().__init__(config, logger=logger, **kwargs)
 
     def _settings(self) -> Record:
         settings = super()._settings() | {"normalization": self.normalization}
-        return settings if self.engine == "trees" else settings | {"engine": self.engine}
+        own = {"engine": self.engine, "correction": self.correction}
+        return settings | {key: value for key, value in own.items() if value != getattr(PPNNCorrelation, key)}
 
     @property
     def _is_like_treecorr(self) -> bool:
@@ -102,7 +120,11 @@ class PPNNCorrelation(Correlation, _bridge.NNHooks):
         return self.normalization == "treecorr" and self.weight.ndim == (2 if self.bin_type == "TwoD" else 1)
 
     def __repr__(self) -> str:
-        if not is_corrected(self) and (self.normalization, self.engine) == ("treecorr", "trees"):
+        if not is_corrected(self) and (self.normalization, self.engine, self.correction) == (
+            "treecorr",
+            "trees",
+            "full",
+        ):
             return super().__repr__()
         return f"{type(self).__name__}({', '.join(f'{k}={v!r}' for k, v in self._settings().items())})"
 
@@ -110,6 +132,11 @@ class PPNNCorrelation(Correlation, _bridge.NNHooks):
         return isinstance(other, _bridge.NNCorrelation) and _bridge.NNCorrelation.__eq__(
             _bridge.plain_copy(self), other
         )
+
+    def clear(self) -> None:
+        """Forget all counts."""
+        self._autos, self._resample_in_use = (), None
+        super().clear()
 
     # Counting
 
@@ -119,6 +146,8 @@ class PPNNCorrelation(Correlation, _bridge.NNHooks):
                 "Pairs of objects with bits need PIPNNCorrelation. For a product of individual weights, "
                 "give it weighting='iip'."
             )
+        kinds = [summaries[0].design.kind for summaries in job.summaries]
+        checks.check_correction(self.correction, kinds, engine.symmetric and self.weight.ndim == 1)
         return super()._counter(engine, job)
 
     def _add(self, terms: Terms, source: treecorr.NNCorrelation | None = None) -> None:
@@ -132,7 +161,7 @@ class PPNNCorrelation(Correlation, _bridge.NNHooks):
 
     def _set_sums(self, resample: Resample | None = None, weight_only: bool = False) -> None:
         super()._set_sums(resample, weight_only)
-        self.tot = combiner.total(terms_of(self), resample)
+        self.tot, self._resample_in_use = combiner.total(terms_of(self), resample), resample
 
     def process(
         self,
@@ -289,6 +318,7 @@ class PPNNCorrelation(Correlation, _bridge.NNHooks):
         rr: treecorr.NNCorrelation,
         dr: treecorr.NNCorrelation | None = None,
         rd: treecorr.NNCorrelation | None = None,
+        autos: Sequence["PPNNCorrelation"] | None = None,
     ) -> tuple[Array, Array]:
         """Estimate the correlation function, as TreeCorr does.
 
@@ -298,6 +328,9 @@ class PPNNCorrelation(Correlation, _bridge.NNHooks):
             Ours or TreeCorr's.
         dr, rd : PPNNCorrelation, optional
             Counted by this class, from the same catalogs as DD.
+        autos : two PPNNCorrelation, optional
+            The auto-correlations of the two catalogs, after their own `calculateXi`. The corrections "cross" and
+            "blend" need them between two redshift bins, each of whose selections picks up the other's targets.
 
         Returns
         -------
@@ -307,6 +340,9 @@ class PPNNCorrelation(Correlation, _bridge.NNHooks):
         partners = {name: count for name, count in (("rr", rr), ("dr", dr), ("rd", rd)) if count is not None}
         self._sync_results()
         self._check_partners(partners)
+        if autos is not None or (self._terms is not None and needs_autos(self._terms) and not self._autos):
+            checks.check_autos(terms_of(self), [_terms_of_estimate(auto) for auto in autos or ()])
+            self._autos = [auto.copy() for auto in autos or ()]
         for name, count in partners.items():
             if count.tot == 0:
                 raise ValueError(f"{name} has tot=0.")
@@ -317,6 +353,7 @@ class PPNNCorrelation(Correlation, _bridge.NNHooks):
         self._estimate(partners)
         _bridge.set_hidden(self, cov=self.estimate_cov(self.var_method))
         self.varxi = self.cov_diag
+        warn(*weak_signal(self._blend()))
         if is_corrected(self) and not few_wrong_labels(terms_of(self)):  # Resampling has warned of those.
             warn(*rare_pairs(self, terms_of(self), self._label_noise()))
         return self.xi, self.varxi
@@ -328,7 +365,22 @@ class PPNNCorrelation(Correlation, _bridge.NNHooks):
         }
         self.xi = combiner.Estimator.of(scaled).xi({"dd": self.weight, **scaled})
         _bridge.set_partners(self, partners)
+        if blend := self._blend():
+            self.xi = blend.xi(self.xi, self._resample_in_use)
         return scaled["rr"]
+
+    def _blend(self) -> Blend | None:
+        """How the cross correction enters `xi`, if it does. With labels on one side, no pair needs two spectra."""
+        is_used = (
+            self.correction != "full" and self._terms and all(side.labeled for side in self._terms.sides)
+        )
+        if is_used and self._has_estimate and self._made_blend is None:
+            autos = [auto._terms_with() for auto in self._autos]
+            self._made_blend = Blend.of(self.correction, self._terms_with(), autos)
+        return self._made_blend
+
+    def _allowance(self) -> Array:
+        return blend.allowance if (blend := self._blend()) else super()._allowance()
 
     def _estimate(self, partners: Partners) -> None:
         """Set `xi`, and all that TreeCorr needs to make its covariance."""
@@ -340,7 +392,10 @@ class PPNNCorrelation(Correlation, _bridge.NNHooks):
         # TreeCorr's shot noise is this variance over RR, in the bins that have any.
         variance = combiner.Estimator.of(counts).shot_noise(pair_weights, totals) if self.tot else 1.0
         if self._terms is not None and self._terms.labeled:
-            variance = (variance + self._label_noise().variance * rr.ravel())[rr.ravel() != 0]
+            more = self._label_noise().variance
+            if blend := self._blend():
+                more = more + blend.allowance**2 + (1 - blend.k) ** 2 * blend.cross.selection_noise
+            variance = (variance + more * rr.ravel())[rr.ravel() != 0]
         _bridge.set_hidden(self, rr_weight=rr, var_num=variance)
         if self._terms is not None and self._terms.patched:
             checks.check_patch_numbers(self, partners)
@@ -366,13 +421,15 @@ class PPNNCorrelation(Correlation, _bridge.NNHooks):
         return bool(_bridge.partners_of(self))
 
     def _forget_estimate(self) -> None:
-        self._noise, self._checked_schemes = None, frozenset()
+        self._noise, self._made_blend, self._checked_schemes = None, None, frozenset()
         _bridge.set_partners(self, {})
         _bridge.set_hidden(self, rr_weight=None)
 
     def _label_noise(self) -> label_noise.LabelNoise:
         if not self._has_estimate:
             raise RuntimeError("You need to call calculateXi before calling label_cov.")
+        if blend := self._blend():
+            return blend.noise
         if self._noise is None:
             partners = _bridge.partners_of(self)
             rr = partners.pop("rr")
@@ -382,7 +439,7 @@ class PPNNCorrelation(Correlation, _bridge.NNHooks):
     def _other_variance(self) -> Array:
         """The variance of `xi` that would be left if every label were known. It is at least the shot noise."""
         total = np.maximum(self.varxi.ravel(), self.estimate_cov("shot").ravel())
-        return total - self._label_noise().variance
+        return total - self._label_noise().variance - self._allowance() ** 2
 
     def _naive(self) -> Self | None:
         """The estimate from the noisy labels alone. Its `varxi` is not set, to save time; use `cov_diag`."""
@@ -401,7 +458,9 @@ class PPNNCorrelation(Correlation, _bridge.NNHooks):
     def _warnings(self) -> list[PPWarning]:
         """All that is doubtful in this estimate, with its own ``var_method``."""
         terms = self._terms_with()
-        problems = checks.lost_pairs(self, self._terms) + rr_from_another_area(terms)
+        problems = (
+            checks.lost_pairs(self, self._terms) + rr_from_another_area(terms) + weak_signal(self._blend())
+        )
         if self.var_method != "shot":
             problems += overstated_errors(terms, self.var_method, self.cross_patch_weight or "simple")
             problems += few_wrong_labels(terms["dd"]) or rare_pairs(self, terms["dd"], self._label_noise())
@@ -486,18 +545,29 @@ class PPNNCorrelation(Correlation, _bridge.NNHooks):
             name: as_pp_correlation(count)._to_record(patches)
             for name, count in _bridge.partners_of(self).items()
         }
-        return self._to_record(patches) | {"partners": partners, "class": type(self).__name__, "notes": None}
+        linked = {"partners": partners, "autos": [auto._file_record(patches) for auto in self._autos]}
+        return self._to_record(patches) | linked | {"class": type(self).__name__, "notes": None}
 
     def _load_record(self, record: Record) -> Self:
         super()._load_record(record)
         self._is_finalized, self.normalization = record["finalized"], record["settings"]["normalization"]
+        self.correction = record["settings"].get("correction", "full")
+        self._autos = [self._from_record(saved) for saved in record.get("autos", ())]
         _bridge.set_partners(
             self, {name: self._from_record(saved) for name, saved in record["partners"].items()}
         )
         return self
 
+    def __getstate__(self) -> Record:
+        return super().__getstate__() | {"autos": self._autos}
+
     def __setstate__(self, state: Record) -> None:
         super().__setstate__(state if "record" in state else migrations.pickled_state(state))
+        self._autos = state.get("autos", ())
+
+
+def _terms_of_estimate(corr: treecorr.NNCorrelation) -> Terms | None:
+    return corr._terms if isinstance(corr, PPNNCorrelation) and corr._has_estimate else None
 
 
 def as_pp_correlation(corr: treecorr.NNCorrelation) -> PPNNCorrelation:

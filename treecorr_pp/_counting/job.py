@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
@@ -33,8 +33,8 @@ class PatchList:
     centers: Array | None = None
 
 
-def _uncorrected(sample_of: Callable[[treecorr.Catalog], Sample], cat: treecorr.Catalog) -> Sample:
-    return sample_of(cat).uncorrected()
+def _changed(side: PatchList, change: Callable[[Sample], Sample]) -> PatchList:
+    return replace(side, sample_of=lambda cat: change(side.sample_of(cat)))
 
 
 def _along_the_sky(centers: Array) -> Array:
@@ -66,9 +66,18 @@ class Job:
 
     def uncorrected(self) -> "Job":
         """The same job on the selection that the user gave."""
-        sides = [replace(side, sample_of=partial(_uncorrected, side.sample_of)) for side in self.sides]
+        return self._on([_changed(side, Sample.uncorrected) for side in self.sides])
+
+    def with_parent(self, side: int) -> "Job":
+        """The job between two sides, with every object of one `side` in the place of its selection."""
+        sides = [self.sides[0], self.sides[-1]]
+        sides[side] = _changed(sides[side], Sample.parent)
+        return self._on(sides)
+
+    def _on(self, sides: Sequence[PatchList]) -> "Job":
         job = Job(sides, self.comm, self.low_mem)
-        job._spare, job._stays = self._spare, self._stays
+        job._spare = self._spare
+        job._stays = {(k, 0) for k in range(len(sides)) if (k % len(self.sides), 0) in self._stays}
         return job
 
     def ordered(self, pairs: Sequence[tuple[int, int]]) -> list[tuple[int, int]]:

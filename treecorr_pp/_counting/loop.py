@@ -95,11 +95,11 @@ def count(counter: Counter, job: Job, normalization: str, progress: Config | Non
     totals = {name: np.outer(first.patches[name[0]], second.patches[name[1]]) for name in names}
     if "vv" in totals:
         totals["vv"] = residual_totals(job.summaries[0], job.summaries[-1], sharing, engine.threads)
-    if PLAIN not in (first.kind, second.kind):
-        totals["self"] = np.zeros_like(totals["uu"])
     for share in shares:
         for pair, changes in share.self_pairs.items():
             for name, change in changes.items():
+                if name not in totals:
+                    totals[name] = np.zeros_like(totals["uu"])
                 totals[name][pair] += change
     # An auto-correlation has each unordered pair once.
     covered = np.ones_like(totals["uu"])

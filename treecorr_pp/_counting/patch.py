@@ -9,9 +9,10 @@ import treecorr
 
 from .._core.bits import Bits
 from .._core.designs import Design
+from .._core.field_design import InFields
 from .._core.hashing import MODULUS, checksum, row_hashes
 from .._core.sample import Sample
-from .._core.terms import GROUP, PATCH_SUMMARY
+from .._core.terms import GROUP, IN_A_FIELD, PATCH_SUMMARY
 from .._core.threads import dot
 from .._typing import Array
 
@@ -41,6 +42,7 @@ class Summary:
     stratum_sums: dict[int, float]
     residuals: tuple[Array, Bits] | None
     is_calibrated: bool
+    has_rejected: bool
 
 
 class Patch:
@@ -56,6 +58,9 @@ class Patch:
         rows = np.flatnonzero(sample.labeled)
         if not len(rows):
             return []
+        if sample.field is not None:
+            which = np.unique(sample.field[rows], axis=0, return_inverse=True)[1].ravel()
+            return [Group(0, k, rows[which == k]) for k in range(which.max() + 1)]
         rows = rows[np.argsort(sample.hashes[rows], kind="stable")]
         strata = np.zeros(len(rows), int) if sample.stratum is None else sample.stratum[rows]
         npatch = 1 if sample.patch is None else sample.npatch
@@ -93,6 +98,9 @@ class Patch:
             power = sample.v[rows] ** 2
             mean = power @ unsampled[rows] / power.sum() if power.any() else unsampled[rows].mean()
             table[k], group_sums[k] = (cell, number, whole, self.side, len(rows), mean), sample.v[rows].sum()
+            if isinstance(sample.design, InFields) and sample.field is not None:
+                key, part = sample.field[rows[0]].tolist()
+                table[k] = key, part, IN_A_FIELD, self.side, sample.design.sizes[key, part], mean
         stratum_sums: dict[int, float] = {}
         if sample.stratum is not None:
             for group, total in zip(self.groups, group_sums):
@@ -101,4 +109,7 @@ class Patch:
         if sample.bits is not None and sample.truth is not None:
             rows = np.flatnonzero(sample.v)
             residuals = (sample.v * sample.chance)[rows], sample.bits[rows]
-        return Summary(sample.design, row, table, group_sums, stratum_sums, residuals, sample.is_fitted)
+        has_rejected = sample.truth is not None and bool(sample.w[sample.selection <= 0.5].any())
+        return Summary(
+            sample.design, row, table, group_sums, stratum_sums, residuals, sample.is_fitted, has_rejected
+        )

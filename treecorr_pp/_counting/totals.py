@@ -60,9 +60,9 @@ def self_pairs(first: Sample, second: Sample, joint: Joint, normalization: str) 
     weights, noisy = first.w[i] * second.w[j], first.noisy[i]
     if not np.array_equal(noisy, second.noisy[j]):  # For one target Y·Y is Y, and Ỹ is the better guess.
         noisy = noisy * second.noisy[j]
-    changes["self"] = dot(weights, noisy) + changes.pop("uu")  # kept apart, so that uu stays the naive total
+    changes["self"] = dot(weights, noisy) + changes.pop("uu")  # kept apart, so that uu stays a product
     if first.truth is not None and second.truth is not None:
         excess = np.zeros(len(first))
         excess[i] = first.truth[i] * second.truth[j] - noisy
-        changes["vu"] += dot(weights, first.over_chance(excess)[i])
+        changes["self_v"] = dot(weights, first.over_chance(excess)[i]) + changes.pop("vu") + changes.pop("uv")
     return changes

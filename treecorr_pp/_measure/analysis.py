@@ -14,10 +14,11 @@ from .._checks.errors import overstated_errors, uneven_patches
 from .._checks.label_summary import LabelSummary
 from .._checks.labels import check_labels
 from .._checks.randoms import check_given_rr
+from .._core.cross import needs_autos
 from .._core.designs import LabelDesign
 from .._core.resampling import chosen_scheme
 from .._core.terms import Relation
-from .._correlation.base import terms_of
+from .._correlation.base import joint_cov, terms_of
 from .._correlation.field import FieldCorrelation
 from .._correlation.jobs import patches_of
 from .._correlation.nn import PPNNCorrelation, as_pp_correlation
@@ -119,6 +120,7 @@ class Analysis:
             )
         #: Each count with its catalogs, which keeps their ids from being reused.
         self._made: dict[tuple[object, ...], tuple[PPNNCorrelation, Sequence[ExtendedCatalog]]] = {}
+        self._estimates: dict[tuple[int, int], PPNNCorrelation] = {}
         self._fields: dict[tuple[object, ...], FieldCorrelation] = {}
 
     def patches(self, cat: ExtendedCatalog) -> list[treecorr.Catalog]:
@@ -178,6 +180,8 @@ class Analysis:
     def _count(
         self, name: str, cats: Sequence[ExtendedCatalog], means: bool, changes: Config
     ) -> PPNNCorrelation:
+        if name == "RR":  # One in the cache then serves every correction.
+            changes = {**changes, "correction": "full"}
         options, corr = self.options, self.cls({**self.config, **changes}, rng=self.rng)
         corr._progress = self._progress(name)
 
@@ -263,13 +267,22 @@ class Analysis:
 
     def estimate(self, first: ExtendedCatalog, second: ExtendedCatalog | None = None) -> PPNNCorrelation:
         """DD, after ``calculateXi``."""
-        counts = self.counts(first, second)
-        dd = counts.pop("dd")
-        return self.finished(dd, counts)
+        if (key := (id(first), id(second))) not in self._estimates:
+            counts = self.counts(first, second)
+            dd, autos = counts.pop("dd"), None
+            if second is not None and needs_autos(terms_of(dd)):
+                autos = self.estimate(first), self.estimate(second)
+            self._estimates[key] = self.finished(dd, counts, autos)
+        return self._estimates[key]
 
-    def finished(self, dd: PPNNCorrelation, partners: Mapping[str, PPNNCorrelation]) -> PPNNCorrelation:
+    def finished(
+        self,
+        dd: PPNNCorrelation,
+        partners: Mapping[str, PPNNCorrelation],
+        autos: Sequence[PPNNCorrelation] | None = None,
+    ) -> PPNNCorrelation:
         """`dd` after ``calculateXi``, with a warning if the options asked for errors that are known to be wrong."""
-        dd.calculateXi(**partners)
+        dd.calculateXi(**partners, autos=autos)
         if self.var_method != "shot":
             warn(*overstated_errors(dd._terms_with(), self.var_method, self._cross_patch_weight))
         return dd
@@ -280,6 +293,8 @@ class Analysis:
         """The patch covariance of several counts, or of a function of them; None without patches."""
         if self.var_method == "shot":
             return None
+        if func is None:
+            return joint_cov(corrs, self.var_method, cross_patch_weight=self._cross_patch_weight)
         return treecorr.estimate_multi_cov(
             list(corrs), self.var_method, func=func, cross_patch_weight=self._cross_patch_weight
         )

@@ -3,6 +3,7 @@
 import numpy as np
 
 from .. import continuous
+from .._checks.counts import require_full_correction
 from .._correlation.base import terms_of
 from .._correlation.nn import PPNNCorrelation
 from .._typing import Config, Record
@@ -26,6 +27,7 @@ def default_bins(basis: Basis | None, settings: Config) -> Config:
 def measure(analysis: Analysis, basis: Basis) -> tuple[PPNNCorrelation, continuous.BasisEstimate]:
     """DD in the config's bins after calculateXi, and the estimate on `basis`."""
     blank = analysis.cls(analysis.config)
+    require_full_correction(blank.correction, "An estimate on a basis")
     bins = Bins.of(blank)
     evaluate(basis, np.linspace(*bins.support_of(basis), 3))
     split = -(-_FINE_BINS // blank.nbins)

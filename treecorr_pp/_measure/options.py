@@ -20,7 +20,7 @@ F = TypeVar("F", bound=Callable[..., object])
 
 
 class CountOptions(TypedDict, total=False):
-    """The options of one correlation: TreeCorr's, our normalization and engine, and those for bit weights."""
+    """The options of one correlation: TreeCorr's, our own, and those for bit weights."""
 
     min_sep: float
     max_sep: float
@@ -51,6 +51,7 @@ class CountOptions(TypedDict, total=False):
     output_dots: bool
     normalization: Literal["treecorr", "distinct"]
     engine: Literal["trees", "direct"]
+    correction: Literal["full", "cross", "blend"]
     weighting: Literal["pip", "iip"]
     nmu: int
     npi: int
@@ -66,7 +67,8 @@ class Options(CountOptions, total=False):
     Other Parameters
     ----------------
     min_sep, max_sep, nbins, sep_units, var_method, ...
-        Any option of ``treecorr.NNCorrelation``, and the ``normalization`` and ``engine`` of `PPNNCorrelation`.
+        Any option of ``treecorr.NNCorrelation``, and the ``correction``, ``engine`` and ``normalization`` of
+        `PPNNCorrelation`.
     npatch : int, optional
         Patches for data and randoms alike, unless one of them brings its own. With patches the covariance
         defaults to the jackknife with ``cross_patch_weight="match"``; without, to shot and label noise.

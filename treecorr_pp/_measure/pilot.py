@@ -1,7 +1,7 @@
 """What a pilot sample of spectra says of the label noise of any other sample."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import brentq
@@ -9,6 +9,7 @@ from scipy.optimize import brentq
 from .._catalog.base import ExtendedCatalog, design_of, sample_of
 from .._catalog.catalog import PPCatalog
 from .._catalog.derived import selection, with_columns
+from .._core.blend import weight_of_full
 from .._core.designs import SimpleRandom, Stratified
 from .._core.hashing import MODULUS
 from .._core.label_noise import LabelNoise
@@ -55,6 +56,42 @@ class NoiseModel:
         whole = np.floor(m + 1e-6).astype(int)
         whole[np.argsort(whole - m)[: size - whole.sum()]] += 1
         return whole
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """The noise of any correction, from that of the full one, of the cross, and of their difference."""
+
+    full: NoiseModel
+    cross: NoiseModel
+    difference: NoiseModel
+    #: τ² of the blend. It is 0 for the cross alone, and for the full correction, which is then its own cross.
+    cross_variance: Array
+
+    @classmethod
+    def joined(cls, parts: Sequence["Forecast"]) -> "Forecast":
+        names = ("full", "cross", "difference")
+        models = [NoiseModel.joined([getattr(part, name) for part in parts]) for name in names]
+        return cls(models[0], models[1], models[2], np.hstack([part.cross_variance for part in parts]))
+
+    def _blended(self, variance_of: Callable[[NoiseModel], Array]) -> Array:
+        """The label noise with the k that such a sample would have, and what is left of the cross's own error."""
+        full, cross, difference = map(variance_of, (self.full, self.cross, self.difference))
+        k = weight_of_full(self.cross_variance, difference)
+        noise = np.maximum(k * full + (1 - k) * cross - k * (1 - k) * difference, k**2 * full)
+        return noise + (1 - k) ** 2 * self.cross_variance
+
+    def variance(self, m: Array) -> Array:
+        return self._blended(lambda model: model.variance(m))
+
+    def simple(self, size: int) -> Array:
+        return self._blended(lambda model: model.simple(size))
+
+    def best(self, size: int) -> Array:
+        """The split that is best for the cross, unless a blend does better with that for the full correction."""
+        splits = [self.cross.best(size)] + [self.full.best(size)] * bool(self.cross_variance.any())
+        reference = self.simple(size)
+        return min(splits, key=lambda m: np.sum(self.variance(m)[reference > 0] / reference[reference > 0]))
 
 
 def _check_pilot(cat: PPCatalog) -> None:
@@ -117,9 +154,10 @@ def one_design(pilots: Sequence[ExtendedCatalog]) -> Stratified:
     return design
 
 
-def fit(analysis: Analysis, pilot: ExtendedCatalog, dd: PPNNCorrelation) -> NoiseModel:
+def _fit_to(noise: LabelNoise, pilot: ExtendedCatalog) -> NoiseModel:
+    """The model of one estimate's `noise`, without that from pairs of residuals."""
     design = one_design([pilot])
-    sample, (n, m), noise = sample_of(pilot), design.sizes, dd._label_noise()
+    sample, (n, m), size = sample_of(pilot), design.sizes, len(noise.pairs)
     assert sample.stratum is not None
     a = n / m
     power = np.bincount(sample.stratum, sample.v**2, len(n)) / a
@@ -131,7 +169,7 @@ def fit(analysis: Analysis, pilot: ExtendedCatalog, dd: PPNNCorrelation) -> Nois
     twice = np.outer(power * (a - 1), noise.excess) / (power @ (a - 1) or 1)
     groups = noise.groups.copy()
     groups["unsampled"] = 1
-    linear, means = np.zeros((2, len(n), dd.xi.size))
+    linear, means = np.zeros((2, len(n), size))
     for h in range(len(n)):
         inside = groups["stratum"] == (design.identity + h) % MODULUS
         squares = LabelNoise(
@@ -143,10 +181,21 @@ def fit(analysis: Analysis, pilot: ExtendedCatalog, dd: PPNNCorrelation) -> Nois
     # A stratum with no wrong label in the pilot is given half of one, lest it be left nearly unobserved.
     unseen = (power == 0) * 0.5 * a * np.mean((sample.v * sample.chance)[sample.v != 0] ** 2)
     linear, power = linear + np.outer(unseen, linear.sum(axis=0) / power.sum()), power + unseen
+    return NoiseModel(n, linear, between, np.outer(power, np.ones(size)), np.zeros(size))
+
+
+def fit(analysis: Analysis, pilot: ExtendedCatalog, dd: PPNNCorrelation) -> Forecast:
+    blend, sample = dd._blend(), sample_of(pilot)
+    full = _fit_to(blend.full_noise if blend else dd._label_noise(), pilot)
     # A pilot has few pairs of residuals, so take their share in each bin from all the objects.
-    spread = analysis.count("DD", selection(pilot, sample.w * (power / n)[sample.stratum]))
+    spread = analysis.count("DD", selection(pilot, sample.w * (full.power[:, 0] / full.n)[sample.stratum]))
     expected = dd.getWeight()
     pairs = np.divide(
         spread.weight.ravel() / spread.tot / 2, expected**2, out=0 * expected, where=expected != 0
     )
-    return NoiseModel(n, linear, between, np.outer(power, np.ones(len(pairs))), pairs)
+    full = replace(full, pairs=pairs)
+    if blend is None:
+        return Forecast(full, full, full, np.zeros(len(pairs)))
+    difference = replace(_fit_to(blend.difference_noise, pilot), pairs=pairs)
+    bias = blend.cross_variance * (dd.correction == "blend")
+    return Forecast(full, _fit_to(blend.cross.noise, pilot), difference, bias)

@@ -13,7 +13,7 @@ from . import plots
 from .analysis import Analysis
 from .arranging import Randoms, randoms_by_bin
 from .options import Options, shows_options
-from .pilot import NoiseModel, fit, one_design, stratified
+from .pilot import Forecast, fit, one_design, stratified
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -30,7 +30,8 @@ class Plan(Picklable):
     sizes : ndarray
         The numbers of spectra.
     simple, best : ndarray
-        The standard deviation of xi over (sizes, theta), for a simple random sample and for the best split.
+        The standard deviation of xi over (sizes, theta), for a simple random sample and for the best split. With
+        ``correction="blend"`` it includes the allowance, which falls as the spectra grow.
     strata : list of str
     split : ndarray
         The best number of spectra over (sizes, strata).
@@ -174,7 +175,7 @@ def plan(
     design = one_design(analysis.cats)
     chosen = _checked_sizes(sizes, *design.sizes)
     counts = [analysis.estimate(pilot) for pilot in analysis.cats]
-    model = NoiseModel.joined([fit(analysis, pilot, dd) for pilot, dd in zip(analysis.cats, counts)])
+    model = Forecast.joined([fit(analysis, pilot, dd) for pilot, dd in zip(analysis.cats, counts)])
     split = np.array([model.best(size) for size in chosen])
     return Plan(
         theta=np.concatenate([dd.meanr.ravel() for dd in counts]),

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import treecorr
 
+from .._checks.counts import require_full_correction
 from .._core.combiner import Estimator
 from .._correlation.nn import PPNNCorrelation
 from .._limits import check_repeat_limit
@@ -53,6 +54,7 @@ def wp(
     if not (pi_max > 0 and npi >= 1 and npi == int(npi)):
         raise ValueError(f"pi_max must be positive and npi a whole number, not {pi_max} and {npi}.")
     check_repeat_limit(npi, "npi")
+    require_full_correction(settings.get("correction") or "full", "wp")
     if {"min_rpar", "max_rpar"} & settings.keys() or "Rperp" not in settings.get("metric", "Rperp"):
         raise ValueError("wp uses the Rperp metric out to pi_max; leave out metric, min_rpar and max_rpar.")
     analysis = Analysis([cat], [randoms], {"metric": "Rperp", **(config or {})}, options)

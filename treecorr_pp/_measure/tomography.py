@@ -132,17 +132,25 @@ class Tomography(Measurement):
         # RR and each DR serve several pairs of bins, and are kept once.
         places: dict[int, int] = {}
         shared: list[Record] = []
-        functions = []
-        for pair, result in self._results.items():
-            partners = {}
-            for name, count in _bridge.partners_of(result.dd).items():
-                partners[name] = places.setdefault(id(terms_of(count)), len(shared))
-                if partners[name] == len(shared):
-                    shared.append(count._to_record())
-            notes = result._report_record() | {"distributions": None}
-            functions.append(
-                {"pair": pair, "dd": result.dd._to_record(), "notes": notes, "partners": partners}
-            )
+
+        def place(count: PPNNCorrelation) -> int:
+            if places.setdefault(id(terms_of(count)), len(shared)) == len(shared):
+                shared.append(count._to_record())
+            return places[id(terms_of(count))]
+
+        def partners(dd: PPNNCorrelation) -> dict[str, int]:
+            return {name: place(count) for name, count in _bridge.partners_of(dd).items()}
+
+        functions = [
+            {
+                "pair": pair,
+                "dd": result.dd._to_record(),
+                "notes": result._report_record() | {"distributions": None},
+                "partners": partners(result.dd),
+                "autos": [{"dd": place(auto), "partners": partners(auto)} for auto in result.dd._autos],
+            }
+            for pair, result in self._results.items()
+        ]
         return {
             "spectra": functions,
             "shared": shared,
@@ -159,9 +167,17 @@ class Tomography(Measurement):
         nbins = 1 + max(max(function["pair"]) for function in record["spectra"])
         distributions = distributions_from_record(record.get("distributions", [None] * nbins))
         shared, results = [PPNNCorrelation._from_record(count) for count in record["shared"]], {}
+
+        def with_partners(dd: PPNNCorrelation, saved: Record) -> PPNNCorrelation:
+            _bridge.set_partners(dd, {name: shared[k] for name, k in saved["partners"].items()})
+            return dd
+
         for function in record["spectra"]:
-            dd, (i, j) = PPNNCorrelation._from_record(function["dd"]), function["pair"]
-            _bridge.set_partners(dd, {name: shared[k] for name, k in function["partners"].items()})
+            dd, (i, j) = (
+                with_partners(PPNNCorrelation._from_record(function["dd"]), function),
+                function["pair"],
+            )
+            dd._autos = [with_partners(shared[auto["dd"]], auto) for auto in function.get("autos", ())]
             results[i, j] = Result._from_report_record(dd, function["notes"] | {"pair": (i, j)})
             results[i, j].distributions = [distributions[k] for k in sorted({i, j})]
         relations = {

@@ -49,11 +49,11 @@ class Format:
         return self.record_in(read_sections(path))
 
 
-#: Version 1 of the terms lacks "common", "links" and "given". The version of a tomography follows this one.
-PAIR_COUNTS = Format("pp_vers", 2, "correlation")
-FIELD_SUMS = Format("pp_field", 1, "correlation")
-TOMOGRAPHY = Format("pp_tomo", 2, "tomography")
-DATA_VECTOR = Format("pp_data", 1, "data vector")
+#: The terms gained "common", "links" and "given" in version 2 of the pair counts, and "for_cross" and "self_v" in 3.
+PAIR_COUNTS = Format("pp_vers", 3, "correlation")
+FIELD_SUMS = Format("pp_field", 2, "correlation")
+TOMOGRAPHY = Format("pp_tomo", 3, "tomography")
+DATA_VECTOR = Format("pp_data", 2, "data vector")
 ANGULAR_WEIGHTS = Format("aw_vers", 1, "weights")
 CAMPAIGN = Format("version", 1, "campaign")
 

@@ -26,6 +26,7 @@ def terms_to_record(terms: Terms) -> Record:
         "common": structured_to_unstructured(terms.common),
         "notes": terms.notes,
         "given": terms.given and terms_to_record(terms.given),
+        "for_cross": {name: terms_to_record(part) for name, part in (terms.for_cross or {}).items()},
     }
 
 
@@ -51,5 +52,7 @@ def terms_from_record(record: Record) -> Terms:
         common=as_table(record.get("common"), COMMON),
         notes=record["notes"],
         given=terms_from_record(record["given"]) if record.get("given") else None,
+        for_cross={name: terms_from_record(part) for name, part in record.get("for_cross", {}).items()}
+        or None,
     )
     return terms if "common" in record else with_common_objects(terms)

@@ -10,6 +10,7 @@ from numpy.polynomial import Legendre
 
 from .. import _bridge
 from .._checks import counts as checks
+from .._checks.counts import check_correction, require_full_correction
 from .._core.chance_designs import FiberBits
 from .._core.designs import PLAIN, WEIGHTED
 from .._core.terms import Terms
@@ -117,6 +118,8 @@ class PIPNNCorrelation(PPNNCorrelation):
         designs = [summaries[0].design for summaries in job.summaries]
         if all(design.kind in (PLAIN, WEIGHTED) for design in designs):
             return
+        check_correction(self.correction, [design.kind for design in designs], is_symmetric=True)
+        require_full_correction(self.correction, "PIPNNCorrelation")
         if self._axis or self._upweighting.source:
             raise ValueError("A second axis and angular weights do not apply to a PPCatalog with labels.")
         has_bits = any(design.kind == WEIGHTED for design in designs)

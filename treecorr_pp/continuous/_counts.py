@@ -43,6 +43,7 @@ def _check(dd: treecorr.NNCorrelation, partners: Mapping[str, treecorr.NNCorrela
         if count.tot == 0:
             raise ValueError(f"{name} has tot=0. Call its process first.")
         checks.check_same_bins(dd, count, f"DD and {name.upper()}")
+    checks.require_full_correction(as_pp_correlation(dd).correction, "An estimate on a basis")
     as_pp_correlation(dd)._check_partners(partners)
     if len(dd.results):
         checks.check_patch_numbers(dd, partners)
@@ -126,7 +127,8 @@ class Counts(Picklable):
             smoothing = max(1, len(self.bins.widths) // _COARSE_BINS)
             parts = {name: label_noise.of_count(each, smoothing) for name, each in terms.items()}
             self.noise = [
-                label_noise.combined(f, parts) for f in (estimator.numerator, estimator.denominator)
+                label_noise.combined([(factors.get(name, 0.0), part) for name, part in parts.items()])
+                for factors in (estimator.numerator, estimator.denominator)
             ]
 
     def _resample(self, terms: Mapping[str, Terms]) -> None:

@@ -1,5 +1,7 @@
 """From a corrected estimate and its catalogs to the report."""
 
+from textwrap import fill
+
 import numpy as np
 import treecorr
 
@@ -48,6 +50,39 @@ def _notes(dd: PPNNCorrelation, has_labels: bool) -> list[str]:
     return notes
 
 
+def _on_the_correction(dd: PPNNCorrelation) -> list[str]:
+    """What the correction assumes and how well that holds, or whether another would serve better."""
+    blend, noise = dd._blend(), dd._label_noise()
+    if blend is None and dd.correction != "full" and all(side.labeled for side in terms_of(dd).sides):
+        return [
+            "The spectra show no difference in the noisy label of targets, so this is the full correction."
+        ]
+    if blend is None:
+        is_noisy = noise.pairs > np.maximum(0.75 * noise.variance, dd._other_variance())
+        advice = (
+            f"In {is_noisy.sum()} of {is_noisy.size} bins the noise from pairs of spectra is most of the error. "
+            "correction='blend' needs no such pairs, and would be much quieter there."
+        )
+        return [advice] if is_noisy.mean() > 0.3 and dd.weight.ndim == 1 else []
+    assumptions = "an object's chance of a wrong label does not depend on the true targets around it"
+    if blend.cross.is_cut:
+        assumptions += (
+            ", that contaminants do not cluster with the targets, and that the randoms trace the mask"
+        )
+    if terms_of(dd).in_fields:
+        assumptions += ", and that the fields are typical of the survey"
+    lines = [f"correction={dd.correction!r} assumes that {assumptions}."]
+    if dd.correction == "cross":
+        lines[0] += " sigma has no allowance for that; 'blend' adds one."
+    else:
+        lines[0] += (
+            f" sigma allows for that. The full correction has a weight of {blend.k.mean():.2f} on average."
+        )
+    if not terms_of(dd).in_fields:
+        lines.append("Full minus cross is {:+.2f} +- {:.2f} of w.".format(*blend.relative_difference()))
+    return lines
+
+
 def _second_axis(dd: PPNNCorrelation) -> dict[str, Array]:
     if dd.bin_type == "TwoD":
         return {"dx": dd.dxnom, "dy": dd.dynom}
@@ -81,14 +116,17 @@ def report(dd: PPNNCorrelation, *cats: treecorr.Catalog | LabelSummary) -> Repor
     used, problems, naive_dd = labels if terms_of(dd).labeled else [], dd._warnings(), dd._naive()
     naive = np.full(dd.xi.shape, np.nan) if naive_dd is None else naive_dd.xi
     noise = np.sqrt(dd._label_noise().variance).reshape(dd.xi.shape)
+    advice = [fill(line, 104) for line in _on_the_correction(dd)] if used else []
+    blend = dd._blend()
     return Report(
+        assumed_error=None if blend is None else (1 - blend.k) * np.sqrt(blend.cross_variance),
         theta=dd.meanr,
         xi=dd.xi,
         sigma=np.sqrt(dd.varxi).reshape(dd.xi.shape),
         naive=naive,
         correction_error=noise,
         labels=labels,
-        notes=_notes(dd, bool(labels)) + [banner(problem) for problem in problems],
+        notes=[*_notes(dd, bool(labels)), *advice, *map(banner, problems)],
         units=dd.sep_units,
         second_axis=_second_axis(dd),
         by_chance=_errors.by_chance(dd, used, naive) if used else noise,

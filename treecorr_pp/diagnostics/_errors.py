@@ -52,6 +52,8 @@ def _unseen(
     pair_multiplicity = 2 if terms.shared else 1
     singles = pair_multiplicity * (more @ (1 / targets[::-1]) * crowding + more.sum() * xi**2)
     pairs = pair_multiplicity * (np.prod(seen + more) - np.prod(seen)) * crowding + missed
+    if blend := dd._blend():
+        pairs = (pairs - missed) * blend.k**2 + missed
     expected_pairs = np.prod(mistakes) * (1 + xi) * random_share / pair_multiplicity
     return singles + pairs * np.minimum(expected_pairs / RARE_PAIR, 1)
 
@@ -78,6 +80,8 @@ def by_chance(dd: PPNNCorrelation, labels: Sequence[LabelSummary], naive: Array)
     shot = replace(noise, groups=groups).first_order().variance * max(map(_selection_scatter, labels))
     # One pair of wrong labels must not make a correction significant, however unlikely the pair was.
     label_noise = np.maximum(noise.variance, noise.first_order().variance / 2)
+    if blend := dd._blend():
+        shot = shot + (1 - blend.k) ** 2 * blend.cross_variance
     return np.sqrt(label_noise + shot + _unseen(dd, labels, naive)).reshape(dd.xi.shape)
 
 
@@ -93,7 +97,9 @@ def interval(dd: PPNNCorrelation, labels: Sequence[LabelSummary], naive: Array) 
         variance += _unseen(
             dd, labels, naive, 0 if dd.var_method == "shot" else dd._label_noise().missed_by_resampling
         )
-    margin = sigmas_for_95(dd) * np.sqrt(variance).reshape(dd.xi.shape)
+    parts = [summary.field_parts for summary in labels if summary.field_parts > 1]
+    nsigma = max([sigmas_for_95(dd), *(stdtrit(count - 1, 0.975) for count in parts)])
+    margin = nsigma * np.sqrt(variance).reshape(dd.xi.shape)
     return np.array([dd.xi - margin, dd.xi + margin])
 
 

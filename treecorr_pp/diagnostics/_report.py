@@ -36,6 +36,8 @@ class Report(Picklable):
         Roughly how many labels would bring the label noise down to the other errors.
     sigma_is_doubtful : bool
         Whether wrong labels are too few for errors from patches. The table then shows `interval`.
+    assumed_error : ndarray or None
+        For the corrections "cross" and "blend": how far `xi` is taken to be from the oracle, beyond the label noise.
     """
 
     theta: Array
@@ -51,6 +53,7 @@ class Report(Picklable):
     interval: Array | None = None
     spectra_needed: Array | None = None
     sigma_is_doubtful: bool = False
+    assumed_error: Array | None = None
 
     @property
     def correction(self) -> Array:
@@ -101,11 +104,11 @@ class Report(Picklable):
         if not usable.any():
             return ""
         sigma = self.sigma[usable]
-        added = np.sqrt(np.mean((self.correction_error[usable] / sigma) ** 2))
+        error = np.hypot(self.correction_error, 0 if self.assumed_error is None else self.assumed_error)
+        added = np.sqrt(np.mean((error[usable] / sigma) ** 2))
         removed = np.sqrt(np.maximum(np.mean((self.correction[usable] / sigma) ** 2) - added**2, 0))
-        claim = (
-            "probably does not lower" if removed <= added else "lowers" if self._is_biased else "may lower"
-        )
+        is_measured = self._is_biased and not any(summary.warnings for summary in self.labels)
+        claim = "probably does not lower" if removed <= added else "lowers" if is_measured else "may lower"
         return (
             f"It {claim} the total error: it removes an error of about {removed:.1f} sigma, and adds noise of "
             f"{added:.1f} sigma."
@@ -128,6 +131,14 @@ class Report(Picklable):
         if not self.labels:
             return "There are no labels, and so no correction."
         lines = [self._significance(), self._total_error(), self._spectra()]
+        if any(summary.trusted for summary in self.labels):
+            lines[1:] = [
+                "Part of the catalog is uncorrected and stays diluted, so no gain has been measured."
+            ]
+        elif self._is_biased:
+            lines.append(
+                "Plain dilution is no error if you model the naive estimate with the selection's own n(z)."
+            )
         if any(summary.warnings for summary in self.labels):
             lines.append("All this holds only as far as the warnings below allow.")
         return "\n".join(fill(line, 104, break_on_hyphens=False) for line in lines if line)
