@@ -211,7 +211,7 @@ def practice(draws, sizes=(1000, 4500, 20_000, 100_000)):
 
 def speed(draws):
     """The whole measurement with 30 patches, and five randoms for each object."""
-    sky, rand = survey(0, density=1400), randoms(500_000)
+    sky, rand = survey(0, density=1400), randoms()
     labeled = np.random.default_rng(0).random(len(sky["z"])) < 0.03
     for engine in ("trees", "direct"):
         times = np.zeros((draws, len(CORRECTIONS)))

@@ -53,6 +53,6 @@ def survey(seed, density=DENSITY, stars=0.0, crowding=0.0):
 
 
 @cache
-def randoms(n=1_000_000):
+def randoms(n=500_000):
     ra, dec = np.random.default_rng(0).uniform(-SIDE / 2, SIDE / 2, (2, n))
     return treecorr.Catalog(ra=ra, dec=dec, **UNITS)

@@ -25,9 +25,7 @@ def _sums(first: Patch, second: Patch) -> tuple[Array, Array]:
     known = Moments(*(values.sum() for values in (u, w, u * noisy, w * noisy, u * u, u * w, w * w)))
     by_object, by_group = np.zeros((len(first.sample), 2)), np.zeros((len(first.groups), len(known)))
     by_object[i] = first.sample.residual[i, None] * np.column_stack([u, w])
-    with_y = [Moments._fields.index(name) for name in ("uy", "wy")]
-    for k, group in enumerate(first.groups):
-        by_group[k, with_y] = by_object[group.rows].sum(axis=0)
+    by_group[:, [Moments._fields.index(name) for name in ("uy", "wy")]] = first.sums_by_group(by_object)
     return np.array(known), by_group
 
 

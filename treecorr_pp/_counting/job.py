@@ -72,7 +72,11 @@ class Job:
         """The job between two sides, with every object of one `side` in the place of its selection."""
         sides = [self.sides[0], self.sides[-1]]
         sides[side] = _changed(sides[side], Sample.parent)
-        return self._on(sides)
+        job = self._on(sides)
+        job._loaded = {
+            key: patch for key, patch in self._loaded.items() if key[0] != side
+        }  # with their trees
+        return job
 
     def _on(self, sides: Sequence[PatchList]) -> "Job":
         job = Job(sides, self.comm, self.low_mem)

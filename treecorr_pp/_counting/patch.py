@@ -87,20 +87,40 @@ class Patch:
             row["sum_var"], row["sum_var_sq"] = variance.sum(), dot(variance, variance)
         return row
 
+    def sums_by_group(self, values: Array) -> Array:
+        """For each group, the sum of its objects' `values`."""
+        if not self.groups:
+            return values[:0]
+        starts = np.cumsum([0] + [len(group.rows) for group in self.groups[:-1]])
+        return np.add.reduceat(values[np.concatenate([group.rows for group in self.groups])], starts)
+
+    def _group_table(self, row: Array) -> Array:
+        sample, table = self.sample, np.zeros(len(self.groups), GROUP)
+        if not self.groups:
+            return table
+        strata, table["index"], table["size"] = np.transpose(
+            [(*group[:2], len(group.rows)) for group in self.groups]
+        )
+        table["cell"], table["side"] = (int(row["id"]) + strata) % MODULUS, self.side
+        table["stratum"] = -1 if sample.stratum is None else (int(row["parent"]) + strata) % MODULUS
+        # The mean of 1 − π is weighted by the residuals' squares, if there are any.
+        power, mean = self.sums_by_group(sample.v**2), self.sums_by_group(sample.unsampled) / table["size"]
+        table["unsampled"] = np.divide(
+            self.sums_by_group(sample.unsampled * sample.v**2), power, mean, where=power > 0
+        )
+        if isinstance(sample.design, InFields) and sample.field is not None:
+            parts = sample.field[[group.rows[0] for group in self.groups]]
+            (table["cell"], table["index"]), table["stratum"] = parts.T, IN_A_FIELD
+            table["size"] = [sample.design.sizes[key, part] for key, part in parts.tolist()]
+        return table
+
     @cached_property
     def summary(self) -> Summary:
         sample, row = self.sample, self._row()
-        table, group_sums = np.zeros(len(self.groups), GROUP), np.zeros(len(self.groups))
-        unsampled = sample.unsampled if self.groups else np.zeros(0)
-        for k, (stratum, number, rows) in enumerate(self.groups):
-            cell = (int(row["id"]) + stratum) % MODULUS
-            whole = -1 if sample.stratum is None else (int(row["parent"]) + stratum) % MODULUS
-            power = sample.v[rows] ** 2
-            mean = power @ unsampled[rows] / power.sum() if power.any() else unsampled[rows].mean()
-            table[k], group_sums[k] = (cell, number, whole, self.side, len(rows), mean), sample.v[rows].sum()
-            if isinstance(sample.design, InFields) and sample.field is not None:
-                key, part = sample.field[rows[0]].tolist()
-                table[k] = key, part, IN_A_FIELD, self.side, sample.design.sizes[key, part], mean
+        table, group_sums = (
+            self._group_table(row),
+            self.sums_by_group(sample.v) if self.groups else np.zeros(0),
+        )
         stratum_sums: dict[int, float] = {}
         if sample.stratum is not None:
             for group, total in zip(self.groups, group_sums):
