@@ -199,6 +199,7 @@ def read_labels(reader: LabelReader) -> tuple[dict[str, Array], Design]:
         trust_noisy=trust_noisy,
         feature_names=feature_names,
         has_redshifts="z_spec" in columns,
+        z_range=reader.z_range,
         noisy_name=reader.described("noisy"),
         leaks=reader.photo_z_leaks(columns["z_spec"]) if reader.z_range and inputs.has("noisy") else (),
     )

@@ -110,6 +110,8 @@ class LabelDesign(Design):
     trust_noisy: bool = False
     #: Whether the column "z_spec" holds the redshifts of the labeled objects.
     has_redshifts: bool = False
+    #: For a redshift bin, its edges.
+    z_range: tuple[float, float] | None = None
     #: What the user calls the noisy label; and what has been said of columns that seem made with the spectra.
     noisy_name: str = "noisy"
     leaks: tuple[str, ...] = ()

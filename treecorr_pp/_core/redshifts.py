@@ -99,6 +99,14 @@ class Spectra:
         gradient = (np.eye(size) - shares[:, None]) / total
         return shares, gradient @ self.cov_of_sums(self.target, cell, size) @ gradient.T
 
+    def support(self, z_range: tuple[float, float] | None) -> tuple[float, float]:
+        """The range of the targets' redshifts: that of their bin, unless the spectra end well short of it."""
+        z = self.z[self.target != 0]
+        gap = max(np.ptp(z), _STEP) / max(len(z) - 1, 1)
+        if z_range is None:
+            return max(z.min() - gap, min(z.min(), 0)), z.max() + gap
+        return max(z.min() - 10 * gap, z_range[0], min(z.min(), 0)), min(z.max() + 10 * gap, z_range[1])
+
     def selected_shares(self, edges: Array) -> Array:
         """The same shares for the selection. They add up to less than 1 if some of it lies outside."""
         in_cells = np.bincount(self.cells(edges) + 1, self.selection, len(edges))[1:]

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from .._catalog.base import design_of
 from .._core.designs import LabelDesign
 from .._core.redshifts import Spectra, default_edges
+from .._core.smoothing import rebinned, smoothed
 from .._correlation.jobs import patches_of
 from .._counting.job import Job
 from .._pickles import Picklable
@@ -25,6 +26,8 @@ if TYPE_CHECKING:
 
 #: Their covariance is a full matrix.
 MAX_CELLS = 6000
+#: The smooth n(z) has this many cells over the targets' range. Its table has at least half as many there.
+_SMOOTH_CELLS = 200
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,7 +41,7 @@ class RedshiftDistribution(Picklable):
     edges : ndarray
         Those of the cells in redshift.
     nz, cov : ndarray
-        The distribution, weighted by ``w`` and with an integral of 1, and its covariance.
+        The histogram, weighted by ``w`` and with an integral of 1, and its covariance. For a theory, use `table`.
     mean, mean_error : float
         The targets' mean redshift.
     number, number_error : float
@@ -49,6 +52,8 @@ class RedshiftDistribution(Picklable):
         How many of the targets have a spectrum.
     area : float or None
         In deg², if it is known.
+    smooth_edges, smooth : ndarray or None
+        The smoothed distribution that `table` is made from, on its own cells. Files from before 0.3 lack it.
     """
 
     edges: Array
@@ -63,6 +68,33 @@ class RedshiftDistribution(Picklable):
     naive_number: float
     spectra: int
     area: float | None
+    smooth_edges: Array | None = None
+    smooth: Array | None = None
+
+    def table(self, edges: Array | None = None) -> tuple[Array, Array]:
+        """The n(z) for a code that interpolates it, such as CCL.
+
+        It is smoothed so that its noise does not inflate ∫n² dz, and so the predicted w(θ). Sharp edges stay sharp.
+
+        Parameters
+        ----------
+        edges : ndarray, optional
+            Those of the table's cells. By default they are at most 0.002 wide, and reach beyond the targets.
+
+        Returns
+        -------
+        z, nz : ndarray
+            The middle of each cell, and the distribution there.
+        """
+        edges = table_edges([self]) if edges is None else np.asarray(edges, float)
+        return (edges[:-1] + edges[1:]) / 2, rebinned(*self._for_table, edges)
+
+    @property
+    def _for_table(self) -> tuple[Array, Array]:
+        if self.smooth_edges is None or self.smooth is None:
+            first, last = np.flatnonzero(self.nz)[[0, -1]]
+            return self.edges[first : last + 2], self.nz[first : last + 1]
+        return self.smooth_edges, self.smooth
 
     @property
     def z(self) -> Array:
@@ -117,9 +149,17 @@ class RedshiftDistribution(Picklable):
                 color=plots.CORRECTED,
                 alpha=0.25,
             )
+            ax.plot(*self.table(), color="0.2", linewidth=1, label="their table")
             ax.set(xlabel="true redshift", ylabel="$n(z)$")
             plots.legend(ax)
         return ax
+
+
+def table_edges(distributions: Sequence[RedshiftDistribution]) -> Array:
+    """Equal cells from 0 that are fine enough for the edges of every distribution to stay sharp."""
+    lows, highs = np.transpose([nz._for_table[0][[0, -1]] for nz in distributions])
+    step = 0.002 / np.ceil(np.clip(0.002 * _SMOOTH_CELLS / 2 / np.min(highs - lows) - 1e-6, 1, 10))
+    return step * np.arange(min(np.floor(lows.min() / step), 0), np.ceil(highs.max() / step) + 25)
 
 
 def has_redshifts(cat: treecorr.Catalog) -> bool:
@@ -162,7 +202,9 @@ def _spectra_of(cat: treecorr.Catalog, low_mem: bool | float, comm: Communicator
     return Spectra.joined(parts)
 
 
-def _estimate(spectra: Spectra, edges: Array, area: float | None) -> RedshiftDistribution:
+def _estimate(
+    cat: treecorr.Catalog, spectra: Spectra, edges: Array, area: float | None
+) -> RedshiftDistribution:
     outside = spectra.z[(spectra.cells(edges) < 0) & (spectra.target != 0)]
     if len(outside):
         raise ValueError(
@@ -174,7 +216,12 @@ def _estimate(spectra: Spectra, edges: Array, area: float | None) -> RedshiftDis
         warn(UncorrectedWarning(f"{message} n(z) is that of the others."))
     shares, cov = spectra.shares(edges)
     widths, (mean, mean_error) = np.diff(edges), spectra.mean(spectra.target)
+    design = design_of(cat)
+    assert isinstance(design, LabelDesign)
+    fine = np.linspace(*spectra.support(design.z_range), _SMOOTH_CELLS + 1)
     return RedshiftDistribution(
+        smooth_edges=fine,
+        smooth=smoothed(*spectra.shares(fine)) / np.diff(fine),
         edges=edges,
         nz=shares / widths,
         cov=cov / np.outer(widths, widths),
@@ -203,7 +250,9 @@ def _distributions_of(
     if not spectra:
         return [None] * len(cats)
     edges = default_edges(list(spectra.values())) if edges is None else edges
-    return [_estimate(spectra[k], edges, areas[k]) if k in spectra else None for k in range(len(cats))]
+    return [
+        _estimate(cats[k], spectra[k], edges, areas[k]) if k in spectra else None for k in range(len(cats))
+    ]
 
 
 def redshift_distribution(
