@@ -105,3 +105,8 @@ def measured(cat, rand, cls=tpp.PPNNCorrelation, config=BINS, **options):
     dd, dr, rr = (counted(*cats, cls=cls, config=config, **options) for cats in ([cat], [cat, rand], [rand]))
     dd.calculateXi(rr=rr, dr=dr)
     return dd
+
+
+def as_exported(result):
+    """The covariance of a full correction, with no variance below that of the label noise."""
+    return result.cov + np.diag(np.maximum((result.label_cov() - result.cov).diagonal(), 0))

@@ -41,6 +41,26 @@ for lenses in (s.catalog, s.oracle):
         found.append([xi, *ng.estimate_cov("jackknife", comm=each, cross_patch_weight="match")])
     assert_allclose(*found)
 
+s.truth = s.labels(range(150))
+cat, rand = s.catalog(patch_centers=grid(3)), s.randoms(patch_centers=grid(3))
+blend = BINS | {"correction": "blend"}
+ours, serial = (measured(cat, rand, config=blend, comm=each) for each in (comm, None))
+assert_allclose([ours.xi, *ours.label_cov()], [serial.xi, *serial.label_cov()])
+
+# Only rank 0 has the whole of a count by TreeCorr's own class.
+sources = Sources().catalog(patch_centers=grid(3))
+ng, rg = counted(cat, sources, cls=tpp.PPNGCorrelation), counted(rand, sources, cls=tpp.PPNGCorrelation)
+ng.calculateXi(rg=rg)
+wanted = serial.estimate_cov(**options), ng.estimate_cov(**options)
+rr = counted(rand, cls=treecorr.NNCorrelation, comm=comm)
+rg = counted(rand, sources, cls=treecorr.NGCorrelation, comm=comm)
+if comm.rank == 0:
+    ours.calculateXi(rr=rr, dr=counted(cat, rand, config=blend))
+ng.calculateXi(rg=rg if comm.rank == 0 else None)
+for corr, cov in zip((ours, ng), wanted):
+    assert_allclose(corr.estimate_cov(comm=comm, **options), cov, rtol=1e-4)
+assert_allclose(tpp.wtheta(cat, rand, blend, rr=rr, comm=comm).xi, serial.xi, atol=1e-6)
+
 with pytest.raises(ValueError, match="ranks have different patches"):
     counted(s.catalog(patch_centers=grid(2) + 0.01 * comm.rank), comm=comm)
 

@@ -2,6 +2,9 @@
 
 import inspect
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 
 class PPWarning(UserWarning):
@@ -40,13 +43,26 @@ class LostPairsWarning(PPWarning):
     """Some pairs are never observed together, so no weight can restore them."""
 
 
+_SUBJECT = ContextVar("subject", default="")
+
+
+@contextmanager
+def about(subject: str) -> Iterator[None]:
+    """Start every warning from this block with its `subject`, such as a redshift bin."""
+    token = _SUBJECT.set(subject and f"{subject}: ")
+    try:
+        yield
+    finally:
+        _SUBJECT.reset(token)
+
+
 def warn(*problems: PPWarning) -> None:
     """Issue each warning from the user's own line of code, and skip repeats."""
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("treecorr_pp", "treecorr"):
         frame, level = frame.f_back, level + 1
     for problem in {str(problem): problem for problem in problems}.values():
-        warnings.warn(problem, stacklevel=level)
+        warnings.warn(type(problem)(f"{_SUBJECT.get()}{problem}"), stacklevel=level)
 
 
 def warn_once(*problems: PPWarning) -> None:

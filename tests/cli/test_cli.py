@@ -333,3 +333,21 @@ def test_a_key_that_would_do_nothing_is_named(s, capsys, change):
         warnings.simplefilter("always")
         main(["run", "run.yaml", change])
     assert change.partition("=")[0] in capsys.readouterr().err
+
+
+def test_a_correction_fields_and_a_covariance_reach_the_export(s):
+    np.save("cov.npy", np.eye(4))
+    keys = [
+        "correction=blend",
+        "spec_field_col=side",
+        "sep_units=rad",
+        "sacc_file_name=w.sacc",
+        "cov=cov.npy",
+    ]
+    assert main(["run", "run.yaml", *keys]) == 0
+    wanted = tpp.wtheta(
+        s.catalog(spec_field=s.xy[:, 0] > 0.5), s.randoms(), BINS, correction="blend", npatch=4
+    )
+    assert_allclose(written().xi, wanted.xi, atol=1e-6)
+    beyond = sacc.Sacc.load_fits("w.sacc").covariance.dense - np.eye(4)
+    assert_allclose(np.triu(beyond, 1), np.triu(wanted.dd.added_cov(), 1), atol=1e-6)

@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pytest
 import treecorr
-from direct import BINS, Sample, allows_false_alarms, binned, counted, grid, measured
+from direct import BINS, TESTS, Sample, allows_false_alarms, binned, counted, grid, measured
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -294,3 +294,15 @@ def test_the_report_and_the_plan_point_to_the_quieter_correction(rr):
         assert forecast.simple[0] == pytest.approx(
             np.sqrt(result.label_cov() + result.dd.added_cov())[0], rel=0.4
         )
+
+
+def blend_of_two_bins():
+    return tpp.tomography(two_bins(1, n=200)[1], Sample(1, nrand=200).randoms(), BLEND, patch_centers=grid(2))
+
+
+def test_the_sample_file_of_a_blend_opens_whole():
+    found, wanted = tpp.Tomography.from_file(TESTS / "samples" / "blend_v3.fits"), blend_of_two_bins()
+    assert_allclose([found.xi, *found.label_cov()], [wanted.xi, *wanted.label_cov()], atol=1e-6)
+    assert_allclose(
+        found[0, 1].dd.estimate_cov("jackknife", cross_patch_weight="match"), wanted[0, 1].cov, rtol=1e-4
+    )

@@ -230,8 +230,8 @@ def test_files_and_pickles_keep_everything(field, name, tmp_path):
 
 def test_released_files_open():
     wanted = example()[0]
-    loaded = tpp.PPNGCorrelation.from_file(SAMPLES / "lensing_v1.fits")
-    for corr in (loaded, pickle.loads((SAMPLES / "lensing_v1.pickle").read_bytes())):
+    loaded = map(tpp.PPNGCorrelation.from_file, SAMPLES.glob("lensing_v*.fits"))
+    for corr in (*loaded, pickle.loads((SAMPLES / "lensing_v1.pickle").read_bytes())):
         assert_allclose(corr.xi, wanted.xi, atol=1e-9)
         assert_allclose(corr.estimate_cov("jackknife"), wanted.cov, atol=1e-11)
     with pytest.raises(OSError, match="NGCorrelation output file with NKCorrelation"):

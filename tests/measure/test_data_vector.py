@@ -8,7 +8,7 @@ import twopoint
 import yaml
 from astropy.io import fits
 from astropy.table import Table
-from direct import BINS, SAMPLES, Sample, counted, grid, landy_szalay, pair_weights
+from direct import BINS, SAMPLES, Sample, as_exported, counted, grid, landy_szalay, pair_weights
 from direct_fields import EXACT, Sources
 from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
@@ -145,9 +145,10 @@ def test_sources_far_beyond_the_lenses_draw_a_warning():
 
 
 def test_stored_counts_are_reused(tmp_path, monkeypatch):
+    """These shears are noise, so one more DG tries the other sign of g2."""
     first = flat(cache_dir=tmp_path)[3]
     assert sorted(path.name[:2] for path in tmp_path.iterdir()) == sorted(
-        2 * ["DD", "DR", "RG"] + 4 * ["DG"] + 3 * ["GG"] + ["RR"]
+        2 * ["DD", "DR", "RG"] + 5 * ["DG"] + 3 * ["GG"] + ["RR"]
     )
     monkeypatch.setattr(loop, "count", None)
     assert_allclose(flat(cache_dir=tmp_path)[3].cov, first.cov)
@@ -157,7 +158,7 @@ def test_files_and_pickles_keep_everything(tmp_path):
     result = flat(1)[3]
     result.write(tmp_path / "v.txt")
     loaded = [
-        tpp.DataVector.from_file(path) for path in (tmp_path / "v.txt", SAMPLES / "data_vector_v1.fits")
+        tpp.DataVector.from_file(path) for path in (tmp_path / "v.txt", *SAMPLES.glob("data_vector_v*.fits"))
     ]
     for found in (*loaded, pickle.loads(pickle.dumps(result))):
         assert_allclose([found.xi, found.naive], [result.xi, result.naive], atol=1e-7)
@@ -170,6 +171,7 @@ def test_files_and_pickles_keep_everything(tmp_path):
     assert figure.legends[0].get_window_extent().y0 > max(ax.get_window_extent().y1 for ax in figure.axes)
 
 
+@pytest.mark.filterwarnings("ignore:.*Hartlap")
 def test_sacc_reads_it_back(on_sky, tmp_path):
     on_sky.to_sacc(tmp_path / "v.sacc", source_nz=SOURCE_NZ)
     data = sacc.Sacc.load_fits(str(tmp_path / "v.sacc"))
@@ -184,21 +186,22 @@ def test_sacc_reads_it_back(on_sky, tmp_path):
         }[each.kind]
         order += list(data.indices(kind, names))
     assert_allclose([data.mean[order], np.array(data.get_tag("theta"))[order]], [on_sky.xi, on_sky.theta])
-    assert_allclose(data.covariance.dense[np.ix_(order, order)], on_sky.cov)
+    assert_allclose(data.covariance.dense[np.ix_(order, order)], as_exported(on_sky))
     assert list(np.array(data.get_tag("corrected"))[order]) == 12 * [True] + 12 * [False]
-    assert_allclose(data.tracers["lens_1"].nz, on_sky.distributions[1].nz)
+    assert_allclose(data.tracers["lens_1"].nz, on_sky.distributions[1].table()[1])
     assert_allclose(data.tracers["source_1"].nz, SOURCE_NZ[1][1])
     assert (data.metadata["lens_1_nz"], data.metadata["source_1_nz"]) == ("true targets", "given")
 
 
+@pytest.mark.filterwarnings("ignore:.*Hartlap")
 def test_twopoint_reads_it_back(on_sky, tmp_path):
     on_sky.to_twopoint(tmp_path / "v.fits", source_nz=SOURCE_NZ)
     data = twopoint.TwoPointFile.from_fits(str(tmp_path / "v.fits"))
-    assert_allclose(data.covmat, on_sky.cov)
+    assert_allclose(data.covmat, as_exported(on_sky))
     for each in on_sky.spectra:
         spectrum, (i, j) = data.get_spectrum(each.kind), each.pair
         assert_allclose(spectrum.get_pair(i + 1, j + 1), [each.theta, each.xi])
-        assert_allclose(spectrum.get_error(i + 1, j + 1), each.sigma)
+        assert_allclose(spectrum.get_error(i + 1, j + 1), each._shown[1])
     gammat, lens, source = (
         data.get_spectrum("gammat"),
         data.get_kernel("nz_lens"),
@@ -206,7 +209,11 @@ def test_twopoint_reads_it_back(on_sky, tmp_path):
     )
     assert (gammat.type1.name, gammat.type2.name) == ("galaxy_position_real", "galaxy_shear_plus_real")
     assert (gammat.kernel1, gammat.kernel2, gammat.angle_unit) == ("nz_lens", "nz_source", "arcmin")
-    assert_allclose(lens.nzs, [each.nz for each in on_sky.distributions])
+    assert_allclose(
+        lens.nzs,
+        [each.table(np.r_[lens.zlow, lens.zhigh[-1]])[1] for each in on_sky.distributions],
+        atol=1e-9,
+    )
     assert_allclose(lens.ngal, [each.number / disc(2).area / 3600 for each in on_sky.distributions])
     assert_allclose([source.zlow, source.nzs[1]], [Z - 0.05, SOURCE_NZ[1][1]], atol=1e-12)
     assert [fits.getdata(tmp_path / "v.fits", kind)["PP_CORR"].all() for kind in ("gammat", "xip")] == [
@@ -214,7 +221,9 @@ def test_twopoint_reads_it_back(on_sky, tmp_path):
         False,
     ]
     on_sky.clustering.to_twopoint(tmp_path / "w.fits")
-    assert_allclose(twopoint.TwoPointFile.from_fits(str(tmp_path / "w.fits")).covmat, on_sky.cov[:4, :4])
+    assert_allclose(
+        twopoint.TwoPointFile.from_fits(str(tmp_path / "w.fits")).covmat, as_exported(on_sky)[:4, :4]
+    )
     with pytest.warns(UserWarning, match="has no nz_source"):
         on_sky.to_twopoint(tmp_path / "v.fits")
     with pytest.raises(ValueError, match="same increasing redshifts"):
@@ -260,7 +269,7 @@ def test_one_config_gives_the_same(survey, tmp_path, monkeypatch, low_mem):
     )
     found = twopoint.TwoPointFile.from_fits("2pt.fits")
     assert_allclose(np.concatenate([each.value for each in found.spectra]), wanted.xi, rtol=1e-6)
-    assert_allclose(found.covmat, wanted.cov, rtol=1e-5)
+    assert_allclose(found.covmat, as_exported(wanted), rtol=1e-5)
     assert_allclose(found.get_kernel("nz_lens").ngal, [each.number / 45_000 for each in wanted.distributions])
     assert_allclose(found.get_kernel("nz_source").nzs[1], SOURCE_NZ[1][1])
     assert_allclose(

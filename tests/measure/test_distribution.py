@@ -138,9 +138,8 @@ def test_one_bin_takes_its_distribution_into_files_and_sacc(mock, tmp_path):
         tpp.Result.from_file(tmp_path / "w.fits").to_sacc(tmp_path / name)
         data = sacc.Sacc.load(str(tmp_path / name))
         tracer = data.tracers["lens_0"]
-        assert_allclose(
-            [tracer.z, tracer.nz, tracer.extra_columns["nz_error"]], [wanted.z, wanted.nz, wanted.sigma]
-        )
+        assert_allclose([tracer.z, tracer.nz], wanted.table())
+        assert_allclose(tracer.extra_columns["nz_error"][:350:5], wanted.sigma[:70])
         assert_allclose(
             [data.metadata["lens_0_density"], data.metadata["lens_0_mean_z"]], [wanted.density, wanted.mean]
         )

@@ -39,6 +39,7 @@ def test_one_result_has_both_exports(vector, tmp_path):
     assert_allclose(result.to_sacc(lens_nz=[CURVE]).tracers["lens_1"].z, CURVE[0])
 
 
+@pytest.mark.filterwarnings("ignore:.*Hartlap")
 def test_every_export_takes_or_refuses_the_same_arguments(vector):
     data = vector.to_sacc(tracers=["near", "far"], source_nz=[CURVE])
     assert data.get_tracer_combinations(sacc.standard_types.galaxy_shearDensity_xi_t) == [

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import sacc
-from direct import BINS, SAMPLES, Sample, binned, grid, landy_szalay, pair_weights
+from direct import BINS, SAMPLES, Sample, as_exported, binned, grid, landy_szalay, pair_weights
 from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
 from skies import SKY, disc
@@ -45,7 +45,7 @@ def test_tomography_is_the_direct_sum_with_one_rr(processed):
 def test_tomography_files(tmp_path):
     result = tomographic()[2]
     result.write(tmp_path / "t.txt")
-    for path in (tmp_path / "t.txt", SAMPLES / "tomography_v1.fits", SAMPLES / "tomography_v2.fits"):
+    for path in (tmp_path / "t.txt", *SAMPLES.glob("tomography_v*.fits")):
         loaded = tpp.Tomography.from_file(path)
         assert_allclose(loaded.cov, result.cov, rtol=1e-6)
         assert_allclose(loaded[0, 1].dd.estimate_cov("jackknife"), result.cov[4:8, 4:8], rtol=1e-6)
@@ -149,10 +149,11 @@ def test_sacc_reads_back_in_order(mock, tmp_path):
     config = {"min_sep": 0.1, "max_sep": 1, "nbins": 3, "sep_units": "deg"}
     result, names = tpp.tomography(bins, disc(4), config, npatch=5, nrandoms=4000), ["z", "m", "a"]
     with pytest.warns(UserWarning, match="18 points is from 5 patches, so it has no inverse"):
-        result.to_sacc(tmp_path / "w.sacc", tracers=dict.fromkeys(names, (z[:5], z[:5])))
+        result.to_sacc(tmp_path / "w.sacc", tracers=dict.fromkeys(names, (np.sort(z[:5]), z[:5])))
     data = sacc.Sacc.load_fits(str(tmp_path / "w.sacc"))
     order = np.concatenate([data.indices("galaxy_density_xi", (names[i], names[j])) for i, j in result.pairs])
     assert_allclose(data.mean[order], result.xi)
-    assert_allclose(data.covariance.dense[np.ix_(order, order)], result.cov)
+    assert_allclose(data.covariance.dense[np.ix_(order, order)], as_exported(result))
     assert_allclose(np.array(data.get_tag("theta"))[order], 60 * result.theta)
-    assert_allclose(result[0, 0].to_sacc().mean, result[0, 0].xi)
+    with pytest.warns(tpp.CovarianceWarning, match="Hartlap"):
+        assert_allclose(result[0, 0].to_sacc().mean, result[0, 0].xi)

@@ -15,7 +15,8 @@ from .correlations import components_of
 
 def threads_for(corr: treecorr.Corr2, asked: int | None) -> int:
     """The threads for a count. TreeCorr's own default is every core of the machine, whatever the environment says."""
-    return allowed_threads(corr.config.get("num_threads") if asked is None else asked)
+    threads = allowed_threads(corr.config.get("num_threads") if asked is None else asked)
+    return min(threads, treecorr.util.max_omp_threads or threads)
 
 
 @contextmanager

@@ -117,6 +117,12 @@ def thinned(cat: C, size: int) -> C:
     return from_rows(cat, InMemory(columns, {}, Design()))
 
 
+def mirrored(sources: C, size: int) -> C:
+    """About `size` of the sources, or all, with the other sign of g2 and no patches."""
+    columns = standard_columns(thinned(sources, size))
+    return from_rows(sources, InMemory(columns | {"g2": -columns["g2"]}, {}, Design()))
+
+
 def digest(cat: treecorr.Catalog) -> bytes:
     """A hash of all that a count can depend on."""
     sample = sample_of(cat)

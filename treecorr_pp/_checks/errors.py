@@ -9,6 +9,7 @@ from .._core import combiner
 from .._core.blend import Blend
 from .._core.label_noise import LabelNoise
 from .._core.resampling import overstates
+from .._core.shrinkage import hartlap_factor
 from .._core.terms import Side, Terms
 from .._typing import Array
 from .._warnings import CovarianceWarning, FewLabelsWarning, PPWarning
@@ -19,6 +20,7 @@ _USE_THE_INTERVAL = (
 )
 #: Patches are too uneven if one holds this many times the median number of objects.
 _UNEVEN = 3
+_LOW_HARTLAP = 0.5
 
 
 def describe_bins(corr: Corr2, chosen: Array) -> str:
@@ -115,11 +117,17 @@ def uneven_patches(name: str, sizes: Sequence[int]) -> list[PPWarning]:
 
 
 def too_few_patches(corr: Corr2, points: int) -> list[PPWarning]:
-    """A covariance has no inverse unless its patches outnumber its points."""
-    if corr.var_method == "shot" or corr.npatch1 > points:
+    """A covariance has no inverse unless its patches outnumber its points, and a noisy one unless they do so well."""
+    factor = hartlap_factor(corr.npatch1, points)
+    if corr.var_method == "shot" or factor >= _LOW_HARTLAP:
         return []
+    flaw = (
+        "it has no inverse"
+        if corr.npatch1 <= points
+        else f"its inverse is noisy (Hartlap factor {factor:.2f})"
+    )
     message = (
-        f"The covariance of {points} points is from {corr.npatch1} patches, so it has no inverse. For a likelihood, "
-        "keep far fewer points than patches, or add label_cov() to a covariance from theory."
+        f"The covariance of {points} points is from {corr.npatch1} patches, so {flaw}. For a likelihood, export with "
+        "cov='shrunk', or with a covariance from theory or mocks as cov=."
     )
     return [CovarianceWarning(message)]

@@ -225,17 +225,18 @@ class LabelSummary(Picklable):
 
     def __str__(self) -> str:
         completeness = f"{self.completeness:.3f} +- {self.completeness_error:.3f}"
-        on_sky = "" if self.fields else f"{self.p_position:.3f} over the sky, "
         where = f"in the {_percent(1 - self.trusted)} that could be labeled: " if self.trusted else ""
         lines = [
             f"{self.objects:,} objects, {self.labels:,} labeled ({self.design}), "
             f"worth {self.effective_labels:,.0f} effective labels",
             f"{where}purity {self.purity:.3f} +- {self.purity_error:.3f}, "
             f"completeness {'unknown' if np.isnan(self.completeness) else completeness}",
-            f"design test: p = {on_sky}{self.p_noisy:.3f} over the noisy label",
+            f"design test: p = {self.p_position:.3f} over the sky, {self.p_noisy:.3f} over the noisy label",
         ]
         if self.feature:
             lines[-1] += f", {self.p_feature:.3f} over the features"
+        if self.fields and not self.warning:
+            lines[-1] = "design test: the spectra do not differ grossly from the rest of the catalog"
         lines += [fill(line, 104) for line in self._assumptions()]
         if self.wrong_labels < FEW_WRONG_LABELS and self.labels < self.objects:
             lines.append(

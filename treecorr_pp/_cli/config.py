@@ -35,7 +35,7 @@ KEYS |= {"rand_" + key for key in _bridge.CATALOG_KEYS if key.endswith(("_col", 
 KEYS |= {"mask_file", "nrandoms", "seed"}
 #: The keys whose values are files to read.
 INPUTS = {*_FILES, *_FILES.values(), "mask_file", "truth_file", "patch_centers", "rr_file_name"}
-INPUTS |= {"parent", "angular_weights", "rand_files_by_bin", "source_file_name", "source_nz_file"}
+INPUTS |= {"parent", "angular_weights", "rand_files_by_bin", "source_file_name", "source_nz_file", "cov"}
 
 EXAMPLE = """\
 file_name: catalog.csv

@@ -82,10 +82,10 @@ _KEYS_OF_TYPE = {
     NUMBER: "floor area pi_max",
     FLAG: "learn keep_given progress kmeans_alt mask_nest",
     TEXT: "normalization engine correction nn_statistic patch_method weighting basis method mask_coord cache_dir "
-    "angular_weights parent_ra_units parent_dec_units source_nz_file mask_file nn_file_name plot_file_name "
+    "angular_weights parent_ra_units parent_dec_units cov mask_file nn_file_name plot_file_name "
     "sacc_file_name twopoint_file_name basis_file_name campaign_file_name",
     _or_list(TEXT): "file_name file_name2 rand_file_name rand_file_name2 file_list file_list2 rand_file_list "
-    "rand_file_list2 rand_files_by_bin rr_file_name source_file_name truth_file parent",
+    "rand_file_list2 rand_files_by_bin rr_file_name source_file_name truth_file parent source_nz_file",
     _COLUMN: "feature_cols mask_column",
     _or_list(FLAG): "trust_noisy",
     _or_list(NUMBER): "match_radius",

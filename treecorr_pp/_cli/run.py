@@ -17,6 +17,7 @@ from .._measure.data_vector import DataVector, data_vector
 from .._measure.result import Result
 from .._measure.tomography import Tomography, tomography
 from .._measure.wtheta import wtheta
+from .._reading.covariance import read_covariance
 from .._storage.tables import output_type, write_table
 from .._typing import Communicator
 from ..bitweights import PIPCatalog, PIPNNCorrelation
@@ -32,7 +33,7 @@ _FOR_BINS = {"pairs", "twopoint_file_name"}
 _FOR_REDSHIFTS = {"nz_edges", "area"}
 _BASIS = {"basis", "basis_size", "basis_order", "basis_file_name"}
 _BITS = {*PIP_KEYWORDS.config_keys, *PIPNNCorrelation.own_keys} - measurement.KEYS
-KEYS = {*measurement.KEYS, *OUTPUTS, *_FOR_BINS, *_FOR_REDSHIFTS, *sources.KEYS, *_BASIS, *_BITS}
+KEYS = {*measurement.KEYS, *OUTPUTS, *_FOR_BINS, *_FOR_REDSHIFTS, *sources.KEYS, *_BASIS, *_BITS, "cov"}
 #: The keys that go with neither several bins nor a plan.
 FOR_ONE_SPECTRUM = {*_BASIS, *_BITS, "file_name2", "rand_file_name2"}
 MISPLACED = {
@@ -141,10 +142,19 @@ def run(args: argparse.Namespace) -> None:
     resume = None
     if "nn_file_name" in config and "cache_dir" not in config:
         resume = config["cache_dir"] = config["nn_file_name"] + ".counts"
+    if not config.keys() & {"sacc_file_name", "twopoint_file_name"}:
+        configs.refuse(config, ["cov"], "{} is only used with sacc_file_name or twopoint_file_name.")
     if not config.keys() & {"z_spec_col", "z_spec_eval"}:
-        configs.refuse(config, _FOR_REDSHIFTS, "{} is for the targets' n(z), and needs z_spec_col.")
+        configs.refuse(
+            config,
+            {"nz_edges"} if "source_file_name" in config else _FOR_REDSHIFTS,
+            "{} is for the targets' n(z), and needs z_spec_col.",
+        )
     shapes = sources.catalogs(config)
-    for_export = {"source_nz": sources.curves(config, len(shapes))} if shapes else {}
+    for_export: Settings = {"source_nz": sources.curves(config, len(shapes))} if shapes else {}
+    if config.get("cov", "shrunk") != "shrunk":  # Its size is known only later, but it must be readable.
+        config["cov"] = read_covariance(config["cov"])
+    for_export["cov"] = config.get("cov")
     has_bins = shapes or "z_edges" in config
     result = _measure_bins(config, shapes, args.comm) if has_bins else _measure(config, args.comm)
 

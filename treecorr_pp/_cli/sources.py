@@ -3,9 +3,10 @@
 from .._bridge import CATALOG_KEYS
 from .._catalog.catalog import PPCatalog
 from .._catalog.redshift_bins import by_bin
-from .._export.tracers import Curve, Tracer
+from .._export.tracers import Tracer
 from .._export.twopoint import check_curves
-from .._reading.opening import Source, open_table
+from .._reading.opening import Source
+from .._reading.redshift_tables import Curve, curves_in, one_for_each_bin
 from . import config as configs
 from .config import Settings
 
@@ -47,20 +48,16 @@ def catalogs(config: Settings) -> list[PPCatalog]:
 
 
 def curves(config: Settings, nbins: int) -> list[Curve] | None:
-    """From a table with the columns Z_MID, BIN1, BIN2, ..., or else with just the redshift and one for each bin."""
+    """From one table for all the bins, or one for each."""
     if "source_nz_file" not in config:
         configs.refuse(config, ["source_nz_ext"], "{} is only used with source_nz_file.")
         return None
     if not config.keys() & {"sacc_file_name", "twopoint_file_name"}:
         raise ValueError("source_nz_file is only used with sacc_file_name or twopoint_file_name.")
-    table = open_table(config["source_nz_file"], ext=config.get("source_nz_ext"))
-    keys: list[str | int] = list(range(1, table.width + 1))
-    if table.has("z_mid"):
-        keys = ["z_mid", *(f"bin{k}" for k in keys if table.has(f"bin{k}"))]
-    if len(keys) != 1 + nbins:
-        raise ValueError(
-            f"source_nz_file has {len(keys) - 1} columns beside the redshift, but there are {nbins} source bins."
-        )
-    z, *columns = (table.column(key, "source_nz_file").numbers() for key in keys)
-    check_curves("source", [Tracer.of(f"source_{k}", None, (z, nz)) for k, nz in enumerate(columns)])
-    return [(z, nz) for nz in columns]
+    names, ext = config["source_nz_file"], config.get("source_nz_ext")
+    files = names if isinstance(names, list) else [names]
+    found = [curve for name in files for curve in curves_in(name, "source", "source_nz_file", ext)]
+    found = one_for_each_bin(found, "source", "source_nz_file", nbins)
+    if "twopoint_file_name" in config:
+        check_curves("source", [Tracer(f"source_{k}", *curve) for k, curve in enumerate(found)])
+    return found

@@ -75,6 +75,10 @@ class Blend:
         """The error for the assumption that the covariance includes. It is the same in sign in every bin."""
         return (1 - self.k) * self.assumed_error * (self.correction == "blend")
 
+    @property
+    def selection_noise(self) -> Array:
+        return (1 - self.k) ** 2 * self.cross.selection_noise
+
     @cached_property
     def noise(self) -> LabelNoise:
         if not self.k.any():

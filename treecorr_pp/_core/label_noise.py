@@ -204,6 +204,12 @@ class LabelNoise(Picklable):
         root *= (scale / np.linalg.norm(root, axis=1))[:, None]
         return root @ root.T
 
+    def shot_noise(self) -> Array:
+        """The scatter of the same sums if every object were labeled: with the factor π in place of 1 − π."""
+        groups = self.groups.copy()
+        groups["unsampled"] = 1 - groups["unsampled"]
+        return replace(self, groups=groups).first_order().variance
+
     def first_order(self) -> "LabelNoise":
         """The groups' scatter as it stands, with the pairs of residuals left in it twice."""
         return replace(self, excess=np.zeros_like(self.excess), pairs=np.zeros_like(self.pairs))
@@ -303,12 +309,12 @@ def cov_of_correlations(
     """
     from scipy.linalg import block_diag
 
-    rho = np.eye(1 + max(map(max, [*pair_counts, *relations])))
+    rho = np.eye(1 + max(map(max, [*pair_counts, *relations]), default=0))
     for (a, b), relation in relations.items():
         rho[a, b] = rho[b, a] = relation.correlation
     cov = np.array(
         [[rho[a, c] * rho[b, d] + rho[a, d] * rho[b, c] for c, d in pair_counts] for a, b in pair_counts]
-    )
+    ).reshape(len(pair_counts), len(pair_counts))
     correlation = block_diag(cov / np.sqrt(np.outer(cov.diagonal(), cov.diagonal())), np.eye(len(others)))
     noise = joined([*pair_counts.values(), *others])
     links = distinct(np.concatenate([noise.links, *(relation.links for relation in relations.values())]))

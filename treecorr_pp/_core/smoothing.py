@@ -20,7 +20,7 @@ def smoothed(shares: Array, cov: Array) -> Array:
     terms = fft.dct(shares, norm="ortho")
     variance = fft.dctn(cov, norm="ortho").diagonal()
     gain = np.cumsum(np.r_[0, terms[1:] ** 2 - _PENALTY * variance[1:]])
-    kept = slice(0, max(gain.argmax(), 1) + 1)
+    kept = slice(0, max(int(gain.argmax()), 1) + 1)
     wanted = np.sum(terms[kept] ** 2 - variance[kept])
 
     def damped(log_width: float) -> Array:

@@ -1,7 +1,8 @@
 """What all our correlations share: each keeps `Terms`, and shows them through TreeCorr's attributes."""
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import asdict, replace
 from typing import Any, ClassVar, Self
@@ -19,6 +20,7 @@ from .._core.resampling import Resample, resample
 from .._core.terms import Terms
 from .._counting.counter import Counter
 from .._counting.job import Job
+from .._counting.parallel import on_root
 from .._counting.trees import TreeCounter
 from .._limits import check_bin_limit, check_covariance_limit
 from .._pickles import Picklable
@@ -231,6 +233,20 @@ class Correlation(Picklable, _bridge.Corr2Hooks):
         """The error that is added for the assumption of a correction."""
         return np.zeros(self.weight.size)
 
+    def _cov_beyond_label_noise(self) -> Array:
+        """The rest of the covariance by which `xi` differs from the oracle's. The full correction has none."""
+        return np.zeros((self.weight.size, self.weight.size))
+
+    def _least_variance(self) -> Array:
+        """Errors from patches can fall below the label noise, which is measured apart. Files and plots never do."""
+        if not (is_corrected(self) and self._has_estimate):
+            return np.zeros(self.weight.size)
+        return self._label_noise().variance + self._allowance() ** 2
+
+    def _is_empty(self) -> Array:
+        """The bins that hold no pairs, so that their estimate means nothing."""
+        return self.weight.ravel() == 0
+
     @property
     def _has_added_cov(self) -> bool:
         if not (is_corrected(self) and self._has_estimate):
@@ -247,7 +263,7 @@ class Correlation(Picklable, _bridge.Corr2Hooks):
         ndarray
             Over (bins, bins); zero in every other case.
         """
-        return _added_cov([self])
+        return added_cov_of([self])
 
     def estimate_cov(
         self,
@@ -266,9 +282,11 @@ class Correlation(Picklable, _bridge.Corr2Hooks):
             As in TreeCorr.
         """
         options = {"comm": comm, "num_bootstrap": num_bootstrap, "cross_patch_weight": cross_patch_weight}
-        if func is None and self._has_added_cov:
-            return joint_cov([self], method, **options)
-        return super().estimate_cov(method, func=func, **options)
+        # Each rank takes some resamples. If TreeCorr's own class counted the randoms, only rank 0 has all of those.
+        whole = self if comm is None else on_root(comm, lambda: self)
+        if func is None and whole._has_added_cov:
+            return joint_cov([whole], method, **options)
+        return super(Correlation, whole).estimate_cov(method, func=func, **options)
 
     # TreeCorr's covariance code calls these, through `Corr2Hooks`. It asks for every resample first, and then has
     # a copy of the correlation load each in turn.
@@ -371,25 +389,33 @@ class Correlation(Picklable, _bridge.Corr2Hooks):
         saving.load_pickled_state(self, state)
 
 
-def _added_cov(corrs: Sequence[Correlation]) -> Array:
+def added_cov_of(corrs: Sequence[Correlation], size: int | None = None) -> Array:
+    """For several correlations end to end. Each has `size` points, or by default all that TreeCorr gives it."""
     from scipy.linalg import block_diag
 
     noises, allowances = [], []
     for corr in corrs:
-        none = LabelNoise.none(len(corr.getStat()))
+        none = LabelNoise.none(size or len(corr.getStat()))
         noises.append(corr._label_noise() if corr._has_added_cov and terms_of(corr).in_fields else none)
         allowances.append(corr._allowance() if corr._has_added_cov else none.variance)
     return label_noise.joined(noises).cov() + block_diag(*(np.outer(errors, errors) for errors in allowances))
 
 
-def joint_cov(corrs: Sequence[Correlation], method: str, **options: Any) -> Array:
-    """``treecorr.estimate_multi_cov``, with what patches cannot give."""
+@contextmanager
+def adding_cov() -> Iterator[None]:
+    """Resample without the warning that `added_cov` is missing."""
     token = _IS_ADDING_COV.set(True)
     try:
-        cov = treecorr.estimate_multi_cov(list(corrs), method, **options)
+        yield
     finally:
         _IS_ADDING_COV.reset(token)
-    return cov + _added_cov(corrs) if method != "shot" and any(c._has_added_cov for c in corrs) else cov
+
+
+def joint_cov(corrs: Sequence[Correlation], method: str, **options: Any) -> Array:
+    """``treecorr.estimate_multi_cov``, with what patches cannot give."""
+    with adding_cov():
+        cov = treecorr.estimate_multi_cov(list(corrs), method, **options)
+    return cov + added_cov_of(corrs) if method != "shot" and any(c._has_added_cov for c in corrs) else cov
 
 
 def terms_of(corr: treecorr.Corr2) -> Terms:

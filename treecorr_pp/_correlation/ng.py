@@ -14,7 +14,7 @@ from .._checks.errors import uncertain_weights
 from .._checks.labels import check_counted_labels
 from .._checks.marks import check_field_values
 from .._core import combiner, label_noise
-from .._core.resampling import Resample
+from .._core.resampling import Resample, covariance, resample
 from .._core.terms import WEIGHT, Terms
 from .._counting.job import Job
 from .._counting.parallel import on_root
@@ -267,6 +267,19 @@ class MeanField(FieldCorrelation):
         naive._randoms = self._randoms
         naive._finalize_with(self._field_variance)
         return naive
+
+    def _boost(self) -> tuple[Array, Array]:
+        """The sources around the lenses over those around the randoms, and the jackknife error of that."""
+        assert self._terms is not None and self._randoms is not None and self._randoms.terms is not None
+        counts, size = (self._terms, self._randoms.terms), self.weight.size
+
+        def ratio(left_out: Resample | None) -> Array:
+            lenses, randoms = (combiner.normalized(terms, left_out)[:size] for terms in counts)
+            return np.divide(lenses, randoms, out=np.full(size, np.nan), where=randoms != 0)
+
+        resamples = [resample("jackknife", "match", k, self._terms.visited) for k in range(self.npatch1)]
+        values = np.array([*map(ratio, resamples)])
+        return ratio(None), np.sqrt(covariance("jackknife", values, np.ones(len(values))).diagonal())
 
     @property
     def varxi(self) -> Array:

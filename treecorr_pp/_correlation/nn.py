@@ -382,6 +382,14 @@ class PPNNCorrelation(Correlation, _bridge.NNHooks):
     def _allowance(self) -> Array:
         return blend.allowance if (blend := self._blend()) else super()._allowance()
 
+    def _cov_beyond_label_noise(self) -> Array:
+        if (blend := self._blend()) is None:
+            return super()._cov_beyond_label_noise()
+        return np.outer(blend.allowance, blend.allowance) + np.diag(blend.selection_noise)
+
+    def _is_empty(self) -> Array:
+        return _bridge.partners_of(self)["rr"].weight.ravel() == 0
+
     def _estimate(self, partners: Partners) -> None:
         """Set `xi`, and all that TreeCorr needs to make its covariance."""
         self._forget_estimate()
@@ -394,7 +402,7 @@ class PPNNCorrelation(Correlation, _bridge.NNHooks):
         if self._terms is not None and self._terms.labeled:
             more = self._label_noise().variance
             if blend := self._blend():
-                more = more + blend.allowance**2 + (1 - blend.k) ** 2 * blend.cross.selection_noise
+                more = more + blend.allowance**2 + blend.selection_noise
             variance = (variance + more * rr.ravel())[rr.ravel() != 0]
         _bridge.set_hidden(self, rr_weight=rr, var_num=variance)
         if self._terms is not None and self._terms.patched:

@@ -39,6 +39,11 @@ def write_our_format(
     if columns:  # In corr2's order, the other counts come before npairs.
         counts = {name: values for name, values in columns.items() if name.isupper()}
         table |= {**counts, "npairs": table.pop("npairs"), **columns}
+    if corr._has_estimate and (columns or (corr._terms and corr._terms.corrected)):
+        for name in table.keys() & {"sigma_xi", "sigma"}:
+            table[name] = np.maximum(table[name], np.sqrt(corr._least_variance()))
+        for name in table.keys() & {"xi", "xi_naive", "gamT", "gamX", "kappa", "sigma_xi", "sigma"}:
+            table[name] = np.where(corr._is_empty(), np.nan, table[name])
     if precision is None:
         precision = 10 if corr._precision is None else int(corr._precision)
     corr._format.write(path, table, without_logging(header), record, file_type, precision)

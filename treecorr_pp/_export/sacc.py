@@ -1,5 +1,6 @@
 """Results as SACC data sets."""
 
+import json
 from pathlib import Path
 from types import ModuleType
 from typing import TYPE_CHECKING
@@ -70,7 +71,12 @@ def _add_tracer(data: "Sacc", side: str, tracer: Tracer) -> None:
             facts |= {"density": measured.density, "density_error": measured.density_error}
         if tracer.nz_is_measured:
             facts |= {"mean_z": measured.mean, "mean_z_error": measured.mean_error}
-            errors = {"nz_error": measured.sigma}
+            errors = dict(zip(("nz_raw", "nz_error"), tracer.histogram()))
+            edges, cov = measured._occupied()
+            facts |= {"nz_edges": json.dumps(edges.tolist()), "nz_cov": json.dumps(cov.tolist())}
+    if tracer.shapes is not None:
+        facts |= {"sigma_e": tracer.shapes.sigma_e}
+        facts |= {} if tracer.shapes.density is None else {"n_eff": tracer.shapes.density}
     if tracer.z is None:
         data.add_tracer("Misc", tracer.name, quantity=_QUANTITIES[side])
     else:
@@ -83,23 +89,32 @@ def _add_tracer(data: "Sacc", side: str, tracer: Tracer) -> None:
 def to_sacc(export: Export, path: PathLike | None) -> "Sacc":
     data = import_sacc().Sacc()
     data.metadata.update({"creator": f"treecorr_pp {__version__}", "npatch": export.npatch})
-    for side, tracers in export.tracers.items():
-        for tracer in tracers.values():
-            _add_tracer(data, side, tracer)
-    for spectrum in export.spectra:
+    data.metadata.update({"cov_origin": export.cov_origin, "hartlap": export.hartlap})
+    if export.label_cov is not None and export.label_cov.any():
+        data.metadata["label_cov"] = json.dumps(export.label_cov.tolist())
+    written = [(spectrum, kept) for spectrum, kept in zip(export.spectra, export.kept) if len(kept)]
+    in_use = {each for spectrum, _ in written for each in zip(SIDES[spectrum.kind], spectrum.pair)}
+    for side, number in sorted(in_use):  # Firecrown refuses a tracer that has no data.
+        _add_tracer(data, side, export.tracers[side][number])
+    for spectrum, kept in written:
         names = tuple(export.tracers[side][k].name for side, k in zip(SIDES[spectrum.kind], spectrum.pair))
         if spectrum.kind == "gammat":  # SACC has the source first.
             names = names[::-1]
-        for xi, theta, low, high in zip(spectrum.xi, *angles(spectrum.corr)):
-            tags = {
-                "theta": theta,
-                "theta_min": low,
-                "theta_max": high,
-                "corrected": int(spectrum.is_corrected),
+        tags = dict(zip(("theta", "theta_min", "theta_max"), angles(spectrum.corr)))
+        tags |= {"npair": spectrum.corr.npairs, "weight": spectrum.corr.weight}
+        for k in kept:
+            own = {name: values[k] for name, values in tags.items()} | {
+                "corrected": int(spectrum.is_corrected)
             }
-            data.add_data_point(_TYPES[spectrum.kind], names, xi, **tags)
+            data.add_data_point(
+                _TYPES[spectrum.kind],
+                names,
+                spectrum.xi[k],
+                error=export.cov[len(data), len(data)] ** 0.5,
+                **own,
+            )
     data.add_covariance(export.cov)
     if path is not None:
         _save(data, path)
-    export.check_cov()
+    export.warn_of_flaws()
     return data

@@ -10,12 +10,15 @@ from numpy.typing import ArrayLike
 
 from .. import _bridge
 from .._checks.errors import too_few_patches
+from .._core.shrinkage import hartlap_factor
 from .._correlation.base import as_reported
-from .._typing import Array
-from .._warnings import warn
+from .._reading.redshift_tables import read_curves
+from .._typing import Array, PathLike
+from .._warnings import InputWarning, warn
 
 if TYPE_CHECKING:
     from .._measure.distribution import RedshiftDistribution
+    from .._measure.lensing import Shapes
     from .._measure.spectrum import Spectrum
 
 #: For each kind of correlation function, whether its two bins are of lenses or of sources.
@@ -25,8 +28,9 @@ SIDES = {
     "xip": ("source", "source"),
     "xim": ("source", "source"),
 }
-#: A table of n(z): its redshifts, and its values there.
+#: The n(z) of one bin, as its redshifts and its values there; and those of all bins, in any form that is read.
 Curve: TypeAlias = tuple[ArrayLike, ArrayLike]
+Curves: TypeAlias = Sequence[Curve | ArrayLike | PathLike] | ArrayLike | PathLike | Mapping[str, ArrayLike]
 #: Names, or names with their (z, nz).
 Tracers: TypeAlias = Sequence[str] | Mapping[str, Curve]
 
@@ -41,22 +45,18 @@ class Tracer:
     #: What the spectra say of its targets; and whether `nz` is from that, or is the user's.
     measured: "RedshiftDistribution | None" = None
     nz_is_measured: bool = False
-
-    @classmethod
-    def of(cls, name: str, measured: "RedshiftDistribution | None", given: Curve | None) -> "Tracer":
-        if given is None:
-            return cls(name) if measured is None else cls(name, measured.z, measured.nz, measured, True)
-        z, nz = (np.asarray(values, float) for values in given)
-        if z.ndim != 1 or z.shape != nz.shape or not np.isfinite([z, nz]).all():
-            raise ValueError(
-                f"The n(z) of {name} must be two arrays of finite numbers, (z, nz), of one length."
-            )
-        return cls(name, z, nz, measured)
+    shapes: "Shapes | None" = None
 
     @property
     def origin(self) -> str:
         """Where its n(z) is from, as files record it."""
         return "none" if self.nz is None else "true targets" if self.nz_is_measured else "given"
+
+    def histogram(self) -> tuple[Array, Array]:
+        """At each `z`, the value and the error of the raw histogram's cell."""
+        assert self.measured is not None and self.z is not None
+        cells = np.searchsorted(self.measured.edges, self.z)
+        return np.pad(self.measured.nz, 1)[cells], np.pad(self.measured.sigma, 1)[cells]
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,24 +64,42 @@ class Export:
     """Correlation functions with their joint covariance. `tracers` is by "lens" or "source", and then by bin."""
 
     spectra: Sequence["Spectrum"]
-    cov: Array
     tracers: Mapping[str, Mapping[int, Tracer]]
-
-    def check_cov(self) -> None:
-        """Warn if the covariance would stop a likelihood."""
-        warn(*too_few_patches(self.spectra[0].corr, len(self.cov)))
+    #: For each function, the angular bins that hold pairs. Only those are written, and are in the two matrices.
+    kept: Sequence[Array]
+    cov: Array
+    label_cov: Array | None
+    #: Where `cov` is from: a ``var_method``, "shrunk" or "given".
+    cov_origin: str
 
     @property
     def npatch(self) -> int:
         return max(self.spectra[0].corr.npatch1, self.spectra[0].corr.npatch2)
 
+    @property
+    def hartlap(self) -> float:
+        """What the inverse of `cov` is to be multiplied by."""
+        is_noisy = self.cov_origin not in ("shot", "shrunk", "given")
+        return hartlap_factor(self.npatch, len(self.cov)) if is_noisy else 1.0
+
+    def warn_of_flaws(self) -> None:
+        if self.hartlap < 1:
+            warn(*too_few_patches(self.spectra[0].corr, len(self.cov)))
+        for spectrum, kept in zip(self.spectra, self.kept):
+            if empty := len(spectrum.xi) - len(kept):
+                message = (
+                    f"{empty} angular bins of {spectrum.kind} hold no pairs, and are left out of the export."
+                )
+                warn(InputWarning("Bins {} x {}: ".format(*spectrum.pair) + message))
+
 
 def lens_tracers(
     measured: Mapping[int, "RedshiftDistribution | None"],
     tracers: Tracers | None,
-    curves: Sequence[Curve] | None,
+    given: Curves | None,
+    edges: Array,
 ) -> dict[int, Tracer]:
-    """The lens bins by their numbers, with any names and n(z) that the user gave in their order."""
+    """The lens bins by their numbers, with any names and n(z) that the user gave. Tables have these `edges`."""
     names = [f"lens_{number}" for number in measured] if tracers is None else list(tracers)
     if isinstance(tracers, str) or not len(set(names)) == len(names) == len(measured):
         raise ValueError(
@@ -89,22 +107,21 @@ def lens_tracers(
             "or a dict of that many names to (z, nz)."
         )
     if isinstance(tracers, Mapping):
-        if curves is not None:
+        if given is not None:
             raise TypeError("Give the n(z) either in tracers or as lens_nz, not both.")
-        curves = list(tracers.values())
-    given = _one_for_each("lens", curves, len(measured))
-    return {k: Tracer.of(name, measured[k], curve) for k, name, curve in zip(measured, names, given)}
+        given = list(tracers.values())
+    if given is not None:
+        curves = read_curves(given, "lens", len(measured))
+        return {k: Tracer(name, *curve, measured[k]) for k, name, curve in zip(measured, names, curves)}
+    return {
+        k: Tracer(name, *nz.table(edges), nz, nz_is_measured=True) if nz else Tracer(name)
+        for name, (k, nz) in zip(names, measured.items())
+    }
 
 
-def source_tracers(nbins: int, curves: Sequence[Curve] | None) -> dict[int, Tracer]:
-    given = _one_for_each("source", curves, nbins)
-    return {k: Tracer.of(f"source_{k}", None, curve) for k, curve in enumerate(given)}
-
-
-def _one_for_each(side: str, curves: Sequence[Curve] | None, nbins: int) -> Sequence[Curve | None]:
-    if curves is not None and len(curves) != nbins:
-        raise ValueError(f"{side}_nz must list one (z, nz) for each of the {nbins} {side} bins.")
-    return [None] * nbins if curves is None else curves
+def source_tracers(shapes: Sequence["Shapes | None"], given: Curves | None) -> dict[int, Tracer]:
+    curves = [(None, None)] * len(shapes) if given is None else read_curves(given, "source", len(shapes))
+    return {k: Tracer(f"source_{k}", z, nz, shapes=shapes[k]) for k, (z, nz) in enumerate(curves)}
 
 
 def check_angular(corr: treecorr.Corr2) -> None:

@@ -1,7 +1,6 @@
 """Results in the "2pt" FITS format, which CosmoSIS reads."""
 
 from collections.abc import Mapping, Sequence
-from itertools import groupby
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -14,9 +13,8 @@ from .._warnings import InputWarning, warn
 from .tracers import SIDES, Export, Tracer, angles
 
 if TYPE_CHECKING:
-    from astropy.io.fits import BinTableHDU
+    from astropy.io.fits import BinTableHDU, ImageHDU
 
-    from .._measure.spectrum import Spectrum
 
 #: The format's codes for the two quantities of each kind of correlation function.
 _QUANTITIES = {
@@ -42,7 +40,8 @@ def _table(name: str, columns: Mapping[str, Array], header: Mapping[str, object]
     return table
 
 
-def _points_table(export: Export, kind: str, spectra: Sequence["Spectrum"]) -> "BinTableHDU":
+def _points_table(export: Export, kind: str) -> "BinTableHDU":
+    spectra = [spectrum for spectrum in export.spectra if spectrum.kind == kind]
     size = len(spectra[0].xi)
     # The format numbers the bins that it holds from 1, whatever their numbers were.
     first, second = (list(export.tracers[side]) for side in SIDES[kind])
@@ -60,7 +59,10 @@ def _points_table(export: Export, kind: str, spectra: Sequence["Spectrum"]) -> "
             f"N_ZBIN_{k}": len(set(bins[:, k - 1])),
         }
     columns["PP_CORR"] = np.repeat([spectrum.is_corrected for spectrum in spectra], size)
-    return _table(kind, columns, header)
+    columns["NPAIRS"] = np.concatenate([spectrum.corr.npairs for spectrum in spectra])
+    kept = [kept for spectrum, kept in zip(export.spectra, export.kept) if spectrum.kind == kind]
+    rows = np.concatenate([k * size + each for k, each in enumerate(kept)])
+    return _table(kind, {name: values[rows] for name, values in columns.items()}, header)
 
 
 def check_curves(side: str, tracers: Sequence[Tracer]) -> bool:
@@ -84,22 +86,36 @@ def check_curves(side: str, tracers: Sequence[Tracer]) -> bool:
 
 
 def _nz_table(side: str, tracers: Sequence[Tracer]) -> "BinTableHDU":
-    z, measured = np.array(tracers[0].z), tracers[0].measured
-    if measured is not None and tracers[0].nz_is_measured:
-        edges = measured.edges
-    else:
-        edges = np.r_[1.5 * z[0] - 0.5 * z[1], (z[:-1] + z[1:]) / 2, 1.5 * z[-1] - 0.5 * z[-2]]
+    z = np.array(tracers[0].z)
+    edges = np.r_[1.5 * z[0] - 0.5 * z[1], (z[:-1] + z[1:]) / 2, 1.5 * z[-1] - 0.5 * z[-2]]
     columns = {"Z_LOW": edges[:-1], "Z_MID": z, "Z_HIGH": edges[1:]}
     header: dict[str, object] = {"NZDATA": True, "PP_NZ": tracers[0].origin}
     has_densities = all(tracer.measured and tracer.measured.area for tracer in tracers)
     for k, tracer in enumerate(tracers, start=1):
         columns[f"BIN{k}"] = np.array(tracer.nz)
         if tracer.measured and tracer.nz_is_measured:
-            columns[f"ERR{k}"] = tracer.measured.sigma
+            columns[f"RAW{k}"], columns[f"ERR{k}"] = tracer.histogram()
             header |= {f"ZMEAN_{k}": tracer.measured.mean, f"ZERR_{k}": tracer.measured.mean_error}
         if tracer.measured and has_densities:
             header |= {f"NGAL_{k}": tracer.measured.density, f"NERR_{k}": tracer.measured.density_error}
+        if tracer.shapes:
+            header[f"SIG_E_{k}"] = tracer.shapes.sigma_e
+        if tracer.shapes and all(each.shapes and each.shapes.density for each in tracers):
+            header[f"NGAL_{k}"] = tracer.shapes.density
     return _table(f"nz_{side}", columns, header)
+
+
+def _extra_matrices(export: Export) -> list["BinTableHDU | ImageHDU"]:
+    """The format's readers pass over these."""
+    from astropy.io import fits
+
+    has_noise = export.label_cov is not None and export.label_cov.any()
+    extras = [fits.ImageHDU(export.label_cov, name="LABELCOV")] if has_noise else []
+    for k, tracer in enumerate(export.tracers["lens"].values(), start=1):
+        if tracer.measured and tracer.nz_is_measured:
+            edges, cov = tracer.measured._occupied()
+            extras.append(_table(f"NZCOV{k}", {"Z_LOW": edges[:-1], "Z_HIGH": edges[1:], "COV": cov}, {}))
+    return extras
 
 
 def write_twopoint(export: Export, path: PathLike) -> None:
@@ -108,10 +124,12 @@ def write_twopoint(export: Export, path: PathLike) -> None:
     check_twopoint_name(path)
     primary, cov = fits.PrimaryHDU(), fits.ImageHDU(export.cov, name="COVMAT")
     primary.header["CREATOR"] = f"treecorr_pp {__version__}"
-    cov.header.update({"COVDATA": True, "NPATCH": export.npatch})
+    cov.header.update({"COVDATA": True, "NPATCH": export.npatch, "HARTLAP": export.hartlap})
+    cov.header["PP_COV"] = export.cov_origin
     tables, start = [], 0
-    for k, (kind, spectra) in enumerate(groupby(export.spectra, lambda spectrum: spectrum.kind)):
-        tables.append(_points_table(export, kind, list(spectra)))
+    kinds = [spectrum.kind for spectrum, kept in zip(export.spectra, export.kept) if len(kept)]
+    for k, kind in enumerate(dict.fromkeys(kinds)):
+        tables.append(_points_table(export, kind))
         cov.header.update({f"STRT_{k}": start, f"NAME_{k}": kind})
         start += len(tables[-1].data)
     lacking = [
@@ -121,8 +139,8 @@ def write_twopoint(export: Export, path: PathLike) -> None:
         _nz_table(side, list(bins.values())) for side, bins in export.tracers.items() if side not in lacking
     ]
     with atomic(path) as draft:
-        fits.HDUList([primary, cov, *tables]).writeto(draft)
-    export.check_cov()
+        fits.HDUList([primary, cov, *tables, *_extra_matrices(export)]).writeto(draft)
+    export.warn_of_flaws()
     for side in lacking:
         warn(
             InputWarning(

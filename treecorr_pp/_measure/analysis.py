@@ -1,6 +1,7 @@
 """The counts of a whole measurement, each made once."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 from typing import TypeVar, cast
 
 import numpy as np
@@ -28,9 +29,9 @@ from .._counting.parallel import on_root
 from .._footprint import Footprint
 from .._limits import check_covariance_limit
 from .._typing import Array, Config
-from .._warnings import InputWarning, warn
+from .._warnings import InputWarning, about, warn
 from . import cache
-from .arranging import Randoms, arrange
+from .arranging import Randoms, arrange, fills
 from .options import CATALOG_OPTIONS, resolve
 
 F = TypeVar("F", bound=FieldCorrelation)
@@ -55,8 +56,8 @@ class Analysis:
     config : dict
         For each correlation.
     cats, sources : list of catalogs
-    footprints, areas : list
-        For each of `cats`: the mask that cut it, and its area in deg², or None.
+    footprints : list
+        For each of `cats`, the mask that cut it, or None.
     nbins : int
         The bins of each correlation.
     symmetric : bool
@@ -77,6 +78,8 @@ class Analysis:
         blank = cls(self.config)
         self.nbins, self._threads = blank.weight.size, _bridge.threads_for(blank, None)
         if self.options["rr"] is not None:
+            # Under MPI, one of TreeCorr's own counts is whole only on rank 0.
+            self.options["rr"] = on_root(self.options["comm"], lambda: self.options["rr"])
             checks.check_same_bins(blank, self.options["rr"], "The config and rr")
         self.symmetric = (
             blank.min_rpar == -blank.max_rpar
@@ -94,9 +97,7 @@ class Analysis:
             config or {}, [*arranged.data, *arranged.randoms, *arranged.rr_randoms, *arranged.sources]
         )
         self.cats, self.sources, self.footprints = arranged.data, arranged.sources, arranged.footprints
-        # A mask that only cuts a catalog of randoms may be far wider than the survey.
-        areas = [rand.area if isinstance(rand, Footprint) else None for rand in randoms]
-        self.areas = areas * (len(cats) // len(randoms))
+        self._draws_randoms = isinstance(randoms[0], Footprint)
         self.shares_randoms = all(rand is arranged.randoms[0] for rand in arranged.randoms)
 
         self.var_method, self._cross_patch_weight = chosen_scheme(
@@ -121,7 +122,19 @@ class Analysis:
         #: Each count with its catalogs, which keeps their ids from being reused.
         self._made: dict[tuple[object, ...], tuple[PPNNCorrelation, Sequence[ExtendedCatalog]]] = {}
         self._estimates: dict[tuple[int, int], PPNNCorrelation] = {}
-        self._fields: dict[tuple[object, ...], FieldCorrelation] = {}
+        self._fields: dict[tuple[object, ...], tuple[FieldCorrelation, Sequence[ExtendedCatalog]]] = {}
+
+    @cached_property
+    def areas(self) -> list[float | None]:
+        """For each of `cats`, the area in deg² if it is known. A mask may be far wider than the randoms that it cut."""
+
+        def area(footprint: Footprint | None, place: int) -> float | None:
+            is_known = footprint and (self._draws_randoms or fills(self._arranged.randoms[place], footprint))
+            return footprint.area if footprint and is_known else None
+
+        if self.shares_randoms:
+            return [area(self.footprints[0], 0)] * len(self.cats)
+        return [area(footprint, k) for k, footprint in enumerate(self.footprints)]
 
     def patches(self, cat: ExtendedCatalog) -> list[treecorr.Catalog]:
         with _bridge.thread_limit(self._threads):
@@ -131,7 +144,7 @@ class Analysis:
         place = [other is cat for other in self.cats].index(True)
         return (self._arranged.rr_randoms if for_rr else self._arranged.randoms)[place]
 
-    def check_catalogs(self) -> tuple[list[LabelSummary | None], list[str]]:
+    def check_catalogs(self, are_bins: bool = False) -> tuple[list[LabelSummary | None], list[str]]:
         """Warn of anything amiss. Returns a summary of each catalog's labels, and notes on what was cut or joined."""
         low_mem, comm = bool(self.options["low_mem"]), self.options["comm"]
         summaries: list[LabelSummary | None] = []
@@ -152,7 +165,11 @@ class Analysis:
                         )
                     )
                 notes.append(note)
-        warn(*(problem for summary in summaries if summary for problem in summary._problems()))
+        problems = [summary._problems() if summary else [] for summary in summaries]
+        for problem in {str(problem): problem for own in problems for problem in own}.values():
+            bins = [str(k) for k, own in enumerate(problems) if str(problem) in map(str, own)]
+            with about(f"Bin{'s' * (len(bins) > 1)} {', '.join(bins)}" if are_bins else ""):
+                warn(problem)
         return summaries, list(dict.fromkeys(notes))
 
     def check_patch_sizes(self) -> None:
@@ -173,7 +190,7 @@ class Analysis:
         hidden = None if self.options["progress"] is None else not self.options["progress"]
         return {"desc": name, "delay": 2, "disable": hidden}
 
-    def _job(self, cats: Sequence[ExtendedCatalog]) -> Job:
+    def job(self, cats: Sequence[ExtendedCatalog]) -> Job:
         low_mem, comm = self.options["low_mem"], self.options["comm"]
         return Job([patches_of(cat, low_mem, comm) for cat in cats], comm, low_mem)
 
@@ -205,15 +222,15 @@ class Analysis:
 
             def process() -> None:
                 corr._progress = self._progress(name)
-                corr._process_job(self._job(sides), is_local, corr_only=name == "RG")
+                corr._process_job(self.job(sides), is_local, corr_only=name == "RG")
 
-            self._fields[key] = cache.counted(name, corr, process, cats, self.options)
-        return cast(F, self._fields[key])
+            self._fields[key] = cache.counted(name, corr, process, cats, self.options), cats
+        return cast(F, self._fields[key][0])
 
     def relation(self, first: ExtendedCatalog, second: ExtendedCatalog) -> Relation | None:
         """How the labels of two catalogs go together; None if a count between them would be refused."""
         try:
-            return relate(self._job([first, second]))
+            return relate(self.job([first, second]))
         except ValueError:
             return None
 

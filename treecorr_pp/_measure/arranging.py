@@ -59,6 +59,16 @@ def randoms_by_bin(randoms: Randoms | Sequence[Randoms], nbins: int, settings: C
     return list(randoms)
 
 
+def fills(rand: ExtendedCatalog, footprint: Footprint) -> bool:
+    """Whether some randoms reach all of a footprint, so that its area is theirs."""
+    from scipy.spatial import KDTree
+
+    thin, probes = thinned(rand, 50_000), draw_randoms(footprint, 2000, np.random.default_rng(0))
+    gaps = KDTree(np.c_[thin.x, thin.y, thin.z]).query(np.c_[probes.x, probes.y, probes.z])[0]
+    # A circle of this radius expects eight randoms.
+    return bool(np.mean(gaps > np.radians(np.sqrt(8 * footprint.area / thin.ntot / np.pi))) < 0.02)
+
+
 def _kmeans(rand: ExtendedCatalog, npatch: int, options: Options, rng: np.random.Generator) -> Array:
     """New centers, over the part of `rand` inside any footprint."""
     if options["footprint"] is not None:

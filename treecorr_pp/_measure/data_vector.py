@@ -1,6 +1,7 @@
 """Clustering, galaxy–galaxy lensing and cosmic shear as one data vector."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import asdict
 from typing import TYPE_CHECKING, Self, Unpack
 
 import numpy as np
@@ -8,8 +9,9 @@ import treecorr
 from numpy.typing import ArrayLike
 
 from .. import _bridge
-from .._catalog.base import ExtendedCatalog, needs_correcting
+from .._catalog.base import needs_correcting
 from .._checks.errors import too_few_patches
+from .._checks.label_summary import LabelSummary, banner
 from .._checks.marks import check_field_values
 from .._correlation.field import ShearCounts
 from .._correlation.ng import PPNGCorrelation
@@ -17,10 +19,14 @@ from .._export.tracers import SIDES
 from .._limits import check_covariance_limit
 from .._storage.formats import DATA_VECTOR
 from .._typing import Array, Config, PathLike, Record
+from .._warnings import about
+from ..diagnostics import Report
 from ..diagnostics._errors import sigmas_for_95
 from . import plots
 from .analysis import Analysis
 from .arranging import Randoms
+from .distribution import checked_area, has_redshifts
+from .lensing import Shapes, check_convention, shapes_of
 from .measurement import Measurement
 from .options import Options, shows_options
 from .spectrum import Pair, Pairs, Spectrum, chosen_pairs
@@ -55,10 +61,13 @@ class DataVector(Measurement):
         lensing: Mapping[Pair, PPNGCorrelation],
         shear: Mapping[Pair, ShearCounts],
         cov: Array,
-        nsources: int,
+        shapes: Sequence[Shapes | None],
+        labels: Sequence[LabelSummary | None] = (),
+        notes: Sequence[str] = (),
     ) -> None:
         self.clustering, self.distributions, self.cov = clustering, clustering.distributions, cov
-        self._lensing, self._shear, self._nsources = dict(lensing), dict(shear), nsources
+        self._lensing, self._shear = dict(lensing), dict(shear)
+        self._shapes, self._labels, self._notes = list(shapes), list(labels), list(notes)
         parts = [("wtheta", pair, clustering[pair].xi, clustering[pair].dd) for pair in clustering.pairs]
         parts += [("gammat", pair, corr.xi, corr) for pair, corr in lensing.items()]
         parts += [("xip", pair, corr.xip, corr) for pair, corr in shear.items()]
@@ -73,7 +82,8 @@ class DataVector(Measurement):
         """The low and high ends of a 95% interval for `xi`. Only that of w(θ) allows for having few wrong labels."""
         margin = sigmas_for_95(self.spectra[0].corr) * self.sigma
         interval = np.array([self.xi - margin, self.xi + margin])
-        interval[:, : len(self.clustering.xi)] = self.clustering.interval
+        if (of_clustering := self.clustering.interval) is not None:
+            interval[:, : of_clustering.shape[1]] = of_clustering
         return interval
 
     def __getitem__(self, key: tuple[str, int, int]) -> Spectrum:
@@ -95,11 +105,36 @@ class DataVector(Measurement):
                     "naive": spectrum.naive,
                     "label noise": np.sqrt(spectrum.corr.label_cov().diagonal()),
                 }
+            if spectrum.kind == "gammat":
+                columns |= {"cross shear": spectrum.cross_shear.xi, "boost": spectrum.boost[0]}
             rows = ["".join(f"{value:13.5g}" for value in row) for row in zip(*columns.values())]
-            blocks.append(
-                "\n".join([plots.title_of(spectrum), "".join(f"{name:>13}" for name in columns), *rows])
-            )
-        return "\n\n".join([*blocks, *map(str, too_few_patches(self.spectra[0].corr, self.xi.size))])
+            header = "".join(f"{name:>13}" for name in columns)
+            blocks.append("\n".join([plots.title_of(spectrum), header, *rows, *self._verdict(spectrum)]))
+        ending = [*map(banner, self._notes), *map(str, too_few_patches(self.spectra[0].corr, self.xi.size))]
+        return "\n\n".join(filter(None, blocks + ending))
+
+    def _verdict(self, spectrum: Spectrum) -> list[str]:
+        """For γt: its null test, and what its correction is worth."""
+        if spectrum.kind != "gammat":
+            return []
+        p, name = spectrum.cross_shear.p, "Lens bin {} x source bin {}".format(*spectrum.pair)
+        outcome = (
+            "FAILS" if p < 0.01 / len(self._lensing) else "passes" if p == p else "has too few patches for"
+        )
+        lines = [f"The cross shear {outcome} its null test (p = {p:.2g})."]
+        if self._labels and (labels := self._labels[spectrum.pair[0]]):
+            noise = spectrum.corr._label_noise()
+            by_chance = np.sqrt(noise.variance + noise.shot_noise() * (labels.selection_scatter or 1))
+            values = spectrum.theta, spectrum.xi, spectrum.sigma, spectrum.naive, np.sqrt(noise.variance)
+            units = spectrum.corr.sep_units
+            lines.append(Report(*values, [labels], units=units, by_chance=by_chance, name=name).verdict)
+        return lines
+
+    def __setstate__(self, state: Record) -> None:
+        """Release 0.2 kept only the number of source bins."""
+        vars(self).update(
+            {"_shapes": [None] * state.get("_nsources", 0), "_labels": [], "_notes": []} | state
+        )
 
     def label_cov(self) -> Array:
         """The part of `cov` that is due to which objects were labeled. It is zero for cosmic shear."""
@@ -133,7 +168,10 @@ class DataVector(Measurement):
             "lensing": [[pair, corr._to_record()] for pair, corr in self._lensing.items()],
             "shear": [[pair, corr._to_record()] for pair, corr in self._shear.items()],
             "cov": self.cov,
-            "nsources": self._nsources,
+            "nsources": len(self._shapes),
+            "shapes": [each and asdict(each) for each in self._shapes],
+            "labels": [each and asdict(each) for each in self._labels],
+            "notes": self._notes,
         }
 
     @classmethod
@@ -143,7 +181,9 @@ class DataVector(Measurement):
             {(i, j): PPNGCorrelation._from_record(saved) for (i, j), saved in record["lensing"]},
             {(i, j): ShearCounts._from_record(saved) for (i, j), saved in record["shear"]},
             record["cov"],
-            record["nsources"],
+            [saved and Shapes(**saved) for saved in record.get("shapes", [None] * record["nsources"])],
+            [saved and LabelSummary(**saved) for saved in record.get("labels", ())],
+            record.get("notes", ()),
         )
 
 
@@ -173,9 +213,11 @@ def _check_shears(analysis: Analysis) -> None:
             )
 
 
-def _gamma_t(analysis: Analysis, lenses: ExtendedCatalog, sources: ExtendedCatalog) -> PPNGCorrelation:
-    corr = analysis.field_count("DG", PPNGCorrelation, lenses, sources).copy()
-    corr.calculateXi(rg=analysis.field_count("RG", PPNGCorrelation, analysis.randoms_of(lenses), sources))
+def _gamma_t(analysis: Analysis, pair: Pair) -> PPNGCorrelation:
+    lenses, sources = analysis.cats[pair[0]], analysis.sources[pair[1]]
+    with about("Lens bin {} x source bin {}".format(*pair)):
+        corr = analysis.field_count("DG", PPNGCorrelation, lenses, sources).copy()
+        corr.calculateXi(rg=analysis.field_count("RG", PPNGCorrelation, analysis.randoms_of(lenses), sources))
     corr._keep_randoms()
     return corr
 
@@ -205,7 +247,7 @@ def data_vector(
     randoms, config, nz_edges, area
         As for `tomography`. The shear around each lens bin's randoms is subtracted.
     pairs : "auto", "all" or list of (int, int)
-        The pairs of lens bins for w(θ). The default is "auto".
+        The pairs of lens bins for w(θ). The default is "auto". An empty list measures γt alone.
     lensing_pairs : "all" or list of (int, int)
         The (lens bin, source bin) for γt. The default is "all".
     shear_pairs : "auto", "all" or list of (int, int), optional
@@ -223,25 +265,27 @@ def data_vector(
     lensing_chosen = chosen_pairs(asked["lensing_pairs"], "lensing_pairs", len(lenses), len(sources))
     has_shear = asked.get("shear_pairs") is not None
     shear_chosen = chosen_pairs(asked["shear_pairs"], "shear_pairs", len(sources)) if has_shear else []
-    functions = (
-        len(chosen_pairs(asked["pairs"], "pairs", len(lenses))) + len(lensing_chosen) + 2 * len(shear_chosen)
-    )
-    check_covariance_limit(functions * analysis.nbins)
+    has_w = isinstance(asked["pairs"], str) or np.size(asked["pairs"])
+    chosen = chosen_pairs(asked["pairs"], "pairs", len(lenses)) if has_w else []
+    check_covariance_limit((len(chosen) + len(lensing_chosen) + 2 * len(shear_chosen)) * analysis.nbins)
     _check_shears(analysis)
-    results, distributions, relations = measure_clustering(analysis, asked["pairs"], nz_edges, area)
+    area = checked_area(analysis.config.get("area") if area is None else area)
+    has_nz = any(map(has_redshifts, analysis.cats))
+    clustering, labels = measure_clustering(analysis, chosen, nz_edges, area if has_nz else None)
 
-    lensing = {(i, j): _gamma_t(analysis, analysis.cats[i], analysis.sources[j]) for i, j in lensing_chosen}
+    lensing = {pair: _gamma_t(analysis, pair) for pair in lensing_chosen}
     shear = {
         (i, j): analysis.field_count("GG", ShearCounts, *(analysis.sources[k] for k in sorted({i, j})))
         for i, j in shear_chosen
     }
-    cov = analysis.cov([*(result.dd for result in results.values()), *lensing.values(), *shear.values()])
+    cov = analysis.cov([*(clustering[pair].dd for pair in chosen), *lensing.values(), *shear.values()])
     assert cov is not None
     # TreeCorr has ξ+ and ξ− in turn for each pair of bins.
-    rows = np.arange(len(cov)).reshape(len(results) + len(lensing) + 2 * len(shear), -1)
-    with_lenses, of_shear = np.split(rows, [len(results) + len(lensing)])
+    rows = np.arange(len(cov)).reshape(len(chosen) + len(lensing) + 2 * len(shear), -1)
+    with_lenses, of_shear = np.split(rows, [len(chosen) + len(lensing)])
     order = np.concatenate([with_lenses, of_shear[0::2], of_shear[1::2]]).ravel()
-    cov, size = cov[np.ix_(order, order)], rows[: len(results)].size
+    cov, size = cov[np.ix_(order, order)], rows[: len(chosen)].size
+    clustering.cov, shapes = cov[:size, :size], [shapes_of(analysis, cat, area) for cat in analysis.sources]
     return DataVector(
-        Tomography(results, cov[:size, :size], distributions, relations), lensing, shear, cov, len(sources)
+        clustering, lensing, shear, cov, shapes, labels, check_convention(analysis, [*lensing.items()])
     )

@@ -89,6 +89,11 @@ class RedshiftDistribution(Picklable):
         edges = table_edges([self]) if edges is None else np.asarray(edges, float)
         return (edges[:-1] + edges[1:]) / 2, rebinned(*self._for_table, edges)
 
+    def _occupied(self) -> tuple[Array, Array]:
+        """`edges` and `cov`, from the first cell that holds a target to the last."""
+        first, last = np.flatnonzero(self.nz)[[0, -1]]
+        return self.edges[first : last + 2], self.cov[first : last + 1, first : last + 1]
+
     @property
     def _for_table(self) -> tuple[Array, Array]:
         if self.smooth_edges is None or self.smooth is None:
@@ -310,7 +315,7 @@ def measure_distributions(
     config, options = analysis.config, analysis.options
     edges = checked_edges(config.get("nz_edges") if nz_edges is None else nz_edges)
     area = checked_area(config.get("area") if area is None else area)
-    areas = [area or own for own in analysis.areas]
+    areas = [area] * len(analysis.cats) if area else analysis.areas
     return _distributions_of(analysis.cats, edges, areas, options["low_mem"], options["comm"])
 
 

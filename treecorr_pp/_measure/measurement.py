@@ -2,22 +2,30 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from functools import cached_property
 from typing import TYPE_CHECKING, ClassVar, Self
 
 import numpy as np
+import treecorr
 
+from .._core.shrinkage import shrunk_covariance
+from .._correlation.base import added_cov_of, adding_cov
 from .._export.sacc import to_sacc
-from .._export.tracers import Curve, Export, Tracers, lens_tracers, source_tracers
+from .._export.tracers import Curves, Export, Tracers, check_angular, lens_tracers, source_tracers
 from .._export.twopoint import write_twopoint
 from .._pickles import Picklable
+from .._reading.covariance import Covariance, read_covariance
 from .._storage.formats import Format
 from .._typing import Array, PathLike, Record
-from .distribution import RedshiftDistribution
+from .distribution import RedshiftDistribution, table_edges
+from .lensing import Shapes
 from .spectrum import Spectrum
 
 if TYPE_CHECKING:
     from sacc import Sacc
+
+_FEWEST_TO_SHRINK = 10
 
 
 class Measurement(Picklable, ABC):
@@ -27,7 +35,8 @@ class Measurement(Picklable, ABC):
     cov: Array
     distributions: Sequence[RedshiftDistribution | None] = ()
     _format: ClassVar[Format]
-    _nsources = 0
+    #: For each source bin. Files from before 0.3 have None.
+    _shapes: Sequence[Shapes | None] = ()
 
     @cached_property
     def theta(self) -> Array:
@@ -64,7 +73,8 @@ class Measurement(Picklable, ABC):
         """The columns and the header of the table that a file starts with."""
         bins = np.repeat([spectrum.pair for spectrum in self.spectra], len(self.spectra[0].xi), axis=0)
         columns = {"bin1": bins[:, 0], "bin2": bins[:, 1], "meanr": self.theta}
-        columns |= {"xi": self.xi, "sigma_xi": self.sigma, "xi_naive": self.naive}
+        xi, sigma = np.hstack([spectrum._shown for spectrum in self.spectra])
+        columns |= {"xi": xi, "sigma_xi": sigma, "xi_naive": self.naive + 0 * xi}
         return columns, {"sep_units": self.spectra[0].corr.sep_units}
 
     @abstractmethod
@@ -107,28 +117,69 @@ class Measurement(Picklable, ABC):
         """The number of each lens bin, with its measured n(z)."""
         return dict(enumerate(self.distributions))
 
+    def _shrunk_cov(self) -> Array:
+        corrs = [spectrum.corr for spectrum in self.spectra]
+        if corrs[0].npatch1 < _FEWEST_TO_SHRINK:
+            raise ValueError(f"cov='shrunk' needs at least {_FEWEST_TO_SHRINK} patches.")
+        names = [spectrum.kind if spectrum.kind in ("xip", "xim") else "xi" for spectrum in self.spectra]
+        with adding_cov():
+            values = treecorr.build_multi_cov_design_matrix(
+                corrs,
+                "jackknife",
+                func=lambda resampled: np.concatenate([*map(getattr, resampled, names)]),
+                cross_patch_weight="match",
+            )[0]
+        return shrunk_covariance(values) + added_cov_of(corrs, len(self.spectra[0].xi))
+
+    def _cov_for_export(self, cov: Covariance | None) -> tuple[Array, str]:
+        from scipy.linalg import block_diag
+
+        if cov is None or (isinstance(cov, str) and cov == "shrunk"):
+            matrix = self.cov if cov is None else self._shrunk_cov()
+            least = np.concatenate([spectrum.corr._least_variance() for spectrum in self.spectra])
+            origin = self.spectra[0].corr.var_method if cov is None else "shrunk"
+            return matrix + np.diag(np.maximum(least - matrix.diagonal(), 0)), origin
+        size = len(self.spectra[0].xi)
+        beyond = block_diag(*(spectrum.corr._cov_beyond_label_noise() for spectrum in self.spectra))
+        return read_covariance(cov, size * len(self.spectra)) + self.label_cov() + beyond, "given"
+
     def _export(
-        self, tracers: Tracers | None, lens_nz: Sequence[Curve] | None, source_nz: Sequence[Curve] | None
+        self,
+        tracers: Tracers | None,
+        lens_nz: Curves | None,
+        source_nz: Curves | None,
+        cov: Covariance | None,
     ) -> Export:
-        lenses, sources = (
-            lens_tracers(self._lens_bins(), tracers, lens_nz),
-            source_tracers(self._nsources, source_nz),
+        check_angular(self.spectra[0].corr)
+        measured = [nz for nz in self._lens_bins().values() if nz]
+        lenses = lens_tracers(
+            self._lens_bins(), tracers, lens_nz, table_edges(measured) if measured else np.zeros(0)
         )
+        sources = source_tracers(self._shapes, source_nz)
         if taken := {tracer.name for tracer in lenses.values()} & {
             tracer.name for tracer in sources.values()
         }:
             raise ValueError(f"{min(taken)} is the name of a source bin; choose other tracers.")
-        return Export(
-            self.spectra, self.cov, {"lens": lenses, "source": sources} if sources else {"lens": lenses}
-        )
+        has_pairs = [~spectrum.corr._is_empty() for spectrum in self.spectra]
+        if not np.any(has_pairs):
+            raise ValueError(
+                "No angular bin holds any pairs, so there is nothing to export. Check sep_units."
+            )
+        matrix, origin = self._cov_for_export(cov)
+        rows, label_cov = np.ix_(*[np.concatenate(has_pairs)] * 2), None
+        with suppress(ValueError):  # The labels of two bins may fit no one design.
+            label_cov = self.label_cov()[rows]
+        sides = {"lens": lenses, "source": sources} if sources else {"lens": lenses}
+        return Export(self.spectra, sides, [*map(np.flatnonzero, has_pairs)], matrix[rows], label_cov, origin)
 
     def to_sacc(
         self,
         file_name: PathLike | None = None,
         *,
         tracers: Tracers | None = None,
-        lens_nz: Sequence[Curve] | None = None,
-        source_nz: Sequence[Curve] | None = None,
+        lens_nz: Curves | None = None,
+        source_nz: Curves | None = None,
+        cov: Covariance | None = None,
     ) -> "Sacc":
         """Export to SACC, with the covariance and the targets' n(z).
 
@@ -139,29 +190,34 @@ class Measurement(Picklable, ABC):
         tracers : sequence of str, or dict, optional
             A name for each catalog of lenses, in place of lens_0, lens_1, ... A dict of names to ``(z, nz)`` also
             gives `lens_nz`. The sources are source_0, source_1, ...
-        lens_nz : sequence of (z, nz), optional
-            The redshift distribution of each lens bin, in place of `distributions`. It must be of the true targets.
-        source_nz : sequence of (z, nz), optional
-            For a data vector, the redshift distribution of each source bin.
+        lens_nz, source_nz : optional
+            The redshift distribution of each lens bin, in place of `distributions`, and of each source bin. List one
+            for each, as ``(z, nz)``, ``(edges, nz)``, an array of two columns or a file; or give one table or file
+            for all. That of the lenses must be of the true targets.
+        cov : array, path or "shrunk", optional
+            A covariance of `xi` from theory or uncontaminated mocks, to which the label noise is added. "shrunk" is
+            the jackknife's, made safe to invert for a long vector. The default is `cov`. No variance is written
+            below that of the label noise.
 
         Returns
         -------
         sacc.Sacc
         """
-        return to_sacc(self._export(tracers, lens_nz, source_nz), file_name)
+        return to_sacc(self._export(tracers, lens_nz, source_nz, cov), file_name)
 
     def to_twopoint(
         self,
         file_name: PathLike,
         *,
-        lens_nz: Sequence[Curve] | None = None,
-        source_nz: Sequence[Curve] | None = None,
+        lens_nz: Curves | None = None,
+        source_nz: Curves | None = None,
+        cov: Covariance | None = None,
     ) -> None:
         """Write the 2pt FITS format of CosmoSIS, in which bins count from 1.
 
         Parameters
         ----------
-        file_name, lens_nz, source_nz
+        file_name, lens_nz, source_nz, cov
             As for `to_sacc`.
         """
-        write_twopoint(self._export(None, lens_nz, source_nz), file_name)
+        write_twopoint(self._export(None, lens_nz, source_nz, cov), file_name)

@@ -57,7 +57,7 @@ def title_of(spectrum: Spectrum) -> str:
 def draw_points(ax: "Axes", shown: Spectrum) -> None:
     """Draw θ times the estimate for logarithmic bins, which keeps all scales and any negative values in view."""
     theta, units, is_log = shown.theta, shown.corr.sep_units, shown.corr.bin_type == "Log"
-    scale = theta if is_log else 1
+    (xi, sigma), scale = shown._shown, np.where(shown.corr._is_empty(), np.nan, theta if is_log else 1)
     ax.axhline(0, color="0.8", linewidth=0.8)
     if shown.is_corrected:
         step = 0.08 * shown.corr.bin_size  # aside, so that both error bars show
@@ -76,14 +76,19 @@ def draw_points(ax: "Axes", shown: Spectrum) -> None:
     name, color = ("corrected", CORRECTED) if shown.is_corrected else ("estimate", "0.2")
     ax.errorbar(
         theta,
-        scale * shown.xi,
-        scale * shown.sigma,
+        scale * xi,
+        scale * sigma,
         fmt="o",
         color=color,
         label=name,
         markersize=4,
         capsize=2,
     )
+    if shown.kind == "gammat":
+        cross, aside = shown.cross_shear, theta * (1 - 0.08 * shown.corr.bin_size) if is_log else theta
+        ax.errorbar(
+            aside, scale * cross.xi, scale * cross.sigma, fmt="x", color="0.5", label=r"$\gamma_\times$"
+        )
     symbol = r"\xi" if shown.kind == "wtheta" and not units else _SYMBOLS[shown.kind]
     x, unit = (r"\theta", f" [{units}]") if units else ("r", "")
     ax.set(
@@ -120,7 +125,8 @@ def panels(shown: Sequence[Spectrum], file_name: PathLike | None) -> Array:
     for place, spectrum in zip(places, shown):
         draw_points(grid[place], spectrum)
         grid[place].set_title(title_of(spectrum))
-    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False)
+    entries = {name: mark for place in places for mark, name in zip(*grid[place].get_legend_handles_labels())}
+    figure.legend(entries.values(), entries.keys(), loc="outside upper center", ncols=4, frameon=False)
     _save(grid[0, 0], file_name)
     return grid
 

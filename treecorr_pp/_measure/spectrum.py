@@ -1,19 +1,26 @@
 """One two-point function of a data vector, and the choice of which pairs of bins to measure."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 from itertools import combinations_with_replacement, product
-from typing import Literal, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from .._correlation.base import Correlation, terms_of
+from .._correlation.base import Correlation, adding_cov, terms_of
+from .._correlation.ng import PPNGCorrelation
 from .._pickles import Picklable
 from .._typing import Array
 
 Pair: TypeAlias = tuple[int, int]
 Pairs: TypeAlias = Literal["all", "auto"] | Sequence[Pair]
+
+
+class CrossShear(NamedTuple):
+    xi: Array
+    sigma: Array
+    p: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +35,7 @@ class Spectrum(Picklable):
     xi, sigma : ndarray
         The estimate and its error.
     corr : TreeCorr correlation
-        The counts, from which any other covariance can be made. For "gammat", ``corr.xi_im`` is the cross shear.
+        The counts, from which any other covariance can be made.
     """
 
     kind: str
@@ -47,6 +54,44 @@ class Spectrum(Picklable):
         """Whether labels made it that of the true targets."""
         return terms_of(self.corr).labeled
 
+    @property
+    def _shown(self) -> tuple[Array, Array]:
+        """`xi` and `sigma` for a file or a plot: NaN without pairs, and the error at least the label noise."""
+        sigma = np.maximum(self.sigma, np.sqrt(self.corr._least_variance()))
+        return np.where(self.corr._is_empty(), np.nan, self.xi), np.where(
+            self.corr._is_empty(), np.nan, sigma
+        )
+
+    @property
+    def _lensing(self) -> PPNGCorrelation:
+        if not isinstance(self.corr, PPNGCorrelation):
+            raise AttributeError(f"Only gammat has a boost and a cross shear, and this is {self.kind}.")
+        return self.corr
+
+    @cached_property
+    def boost(self) -> tuple[Array, Array]:
+        """For "gammat": the density of sources around the lenses over that around the randoms, and its error.
+
+        `xi` is not multiplied by it.
+        """
+        return self._lensing._boost()
+
+    @cached_property
+    def cross_shear(self) -> CrossShear:
+        """For "gammat": γ×, its error, and the p-value of the test that it is zero, as ``xi, sigma, p``."""
+        from scipy import special
+
+        corr, has_pairs = self._lensing, ~self.corr._is_empty()
+        with adding_cov():
+            cov = corr.estimate_cov("jackknife", func=lambda each: each.xi_im, cross_patch_weight="match")
+        cov = cov + corr.added_cov()  # It has the same shape noise as γt.
+        values, n, size = corr.xi_im[has_pairs], corr.npatch1, int(has_pairs.sum())
+        p = np.nan
+        if 0 < size < n:  # Hotelling's test allows for the noise in the covariance.
+            chi2 = values @ np.linalg.pinv(cov[np.ix_(has_pairs, has_pairs)]) @ values
+            p = float(special.fdtrc(size, n - size, chi2 * (n - size) / (size * (n - 1))))
+        return CrossShear(corr.xi_im, np.sqrt(np.maximum(cov.diagonal(), corr._least_variance())), p)
+
     @cached_property
     def naive(self) -> Array:
         """The estimate for the selection that was given."""
@@ -62,6 +107,9 @@ class Spectrum(Picklable):
             return self.sigma
         naive = self.corr._naive()
         return np.nan * self.xi if naive is None else np.sqrt(naive.cov_diag).reshape(self.xi.shape)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {each.name: getattr(self, each.name) for each in fields(self)}
 
 
 def chosen_pairs(pairs: Pairs, option: str, nbins: int, other_nbins: int | None = None) -> list[Pair]:

@@ -1,6 +1,7 @@
 """The auto- and cross-correlations of several targets in one parent catalog."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from itertools import combinations
 from typing import Self, Unpack
 
@@ -10,6 +11,7 @@ from numpy.lib.recfunctions import structured_to_unstructured
 from numpy.typing import ArrayLike
 
 from .. import _bridge
+from .._checks.label_summary import LabelSummary
 from .._core import label_noise
 from .._core.terms import LINK, Relation
 from .._correlation.base import terms_of
@@ -18,6 +20,7 @@ from .._limits import check_covariance_limit
 from .._storage.formats import TOMOGRAPHY
 from .._storage.terms import as_table
 from .._typing import Array, Config, PathLike, Record
+from .._warnings import about
 from . import plots
 from .analysis import Analysis
 from .arranging import Randoms, randoms_by_bin
@@ -58,6 +61,8 @@ class Tomography(Measurement):
         relations: Mapping[Pair, Relation | None] | None = None,
     ) -> None:
         self._results, self.pairs, self.cov = dict(results), list(results), cov
+        for pair, result in results.items():
+            result.report = replace(result.report, name="Bins {} x {}".format(*pair))
         self.distributions = list(distributions or [None] * (1 + max(map(max, results))))
         #: For the pairs of bins that were not measured; None where their labels fit no one design.
         self._relations = dict(relations or {})
@@ -164,7 +169,7 @@ class Tomography(Measurement):
 
     @classmethod
     def _from_record(cls, record: Record) -> Self:
-        nbins = 1 + max(max(function["pair"]) for function in record["spectra"])
+        nbins = 1 + max((max(function["pair"]) for function in record["spectra"]), default=0)
         distributions = distributions_from_record(record.get("distributions", [None] * nbins))
         shared, results = [PPNNCorrelation._from_record(count) for count in record["shared"]], {}
 
@@ -214,22 +219,23 @@ def tomographic_analysis(
 
 
 def measure_clustering(
-    analysis: Analysis, pairs: Pairs, nz_edges: ArrayLike | None, area: float | None
-) -> tuple[dict[Pair, Result], list[RedshiftDistribution | None], dict[Pair, Relation | None]]:
-    """All of a `Tomography` but its covariance."""
+    analysis: Analysis, chosen: Sequence[Pair], nz_edges: ArrayLike | None, area: float | None
+) -> tuple[Tomography, list[LabelSummary | None]]:
+    """A `Tomography` that still lacks its covariance, and a summary of each bin's labels."""
     cats = analysis.cats
-    chosen = chosen_pairs(pairs, "pairs", len(cats))
     check_covariance_limit(len(chosen) * analysis.nbins)
     distributions = measure_distributions(analysis, nz_edges, area)
-    summaries, notes = analysis.check_catalogs()
+    summaries, notes = analysis.check_catalogs(are_bins=True)
     results = {}
     for pair in chosen:
         sides = sorted(set(pair))
         labels = [summary for k in sides if (summary := summaries[k])]
-        results[pair] = Result(analysis.estimate(*(cats[k] for k in sides)), labels, notes, pair=pair)
+        with about("Bins {} x {}".format(*pair)):
+            results[pair] = Result(analysis.estimate(*(cats[k] for k in sides)), labels, notes, pair=pair)
         results[pair].distributions = [distributions[k] for k in sides]
     unmeasured = [pair for pair in combinations(range(len(cats)), 2) if pair not in results]
-    return results, distributions, {(i, j): analysis.relation(cats[i], cats[j]) for i, j in unmeasured}
+    relations = {(i, j): analysis.relation(cats[i], cats[j]) for i, j in unmeasured}
+    return Tomography(results, np.zeros((0, 0)), distributions, relations), summaries
 
 
 @shows_options
@@ -258,7 +264,7 @@ def tomography(
     nz_edges : array, optional
         The cells of the targets' n(z), as for `redshift_distribution`.
     area : float or Quantity, optional
-        That of the survey in deg², for the targets' density. The default is that of `randoms`, if it is a footprint.
+        That of the survey in deg², for the targets' density. The default is that of the footprint.
 
     Returns
     -------
@@ -266,7 +272,8 @@ def tomography(
     """
     pairs = (config or {}).get("pairs", "all") if pairs is None else pairs
     analysis = tomographic_analysis(bins, randoms, config, options)
-    results, distributions, relations = measure_clustering(analysis, pairs, nz_edges, area)
-    cov = analysis.cov([result.dd for result in results.values()])
+    result = measure_clustering(analysis, chosen_pairs(pairs, "pairs", len(bins)), nz_edges, area)[0]
+    cov = analysis.cov([result[pair].dd for pair in result.pairs])
     assert cov is not None
-    return Tomography(results, cov, distributions, relations)
+    result.cov = cov
+    return result

@@ -1,7 +1,6 @@
 """The errors that the report needs beyond the covariance. docs/method.md explains them."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 import treecorr
@@ -75,9 +74,7 @@ def by_chance(dd: PPNNCorrelation, labels: Sequence[LabelSummary], naive: Array)
     every label were known. Both are sums over the labels: with the factor 1 − π, and with π.
     """
     noise = dd._label_noise()
-    groups = noise.groups.copy()
-    groups["unsampled"] = 1 - groups["unsampled"]
-    shot = replace(noise, groups=groups).first_order().variance * max(map(_selection_scatter, labels))
+    shot = noise.shot_noise() * max(map(_selection_scatter, labels))
     # One pair of wrong labels must not make a correction significant, however unlikely the pair was.
     label_noise = np.maximum(noise.variance, noise.first_order().variance / 2)
     if blend := dd._blend():

@@ -36,6 +36,8 @@ class Report(Picklable):
         Roughly how many labels would bring the label noise down to the other errors.
     sigma_is_doubtful : bool
         Whether wrong labels are too few for errors from patches. The table then shows `interval`.
+    name : str
+        The redshift bins, where there are several.
     assumed_error : ndarray or None
         For the corrections "cross" and "blend": how far `xi` is taken to be from the oracle, beyond the label noise.
     """
@@ -54,6 +56,7 @@ class Report(Picklable):
     spectra_needed: Array | None = None
     sigma_is_doubtful: bool = False
     assumed_error: Array | None = None
+    name: str = ""
 
     @property
     def correction(self) -> Array:
@@ -130,7 +133,11 @@ class Report(Picklable):
         """The conclusion over all bins, at 95% after allowing for their number, and what it means for the user."""
         if not self.labels:
             return "There are no labels, and so no correction."
-        lines = [self._significance(), self._total_error(), self._spectra()]
+        lines = [
+            f"{self.name}: " * bool(self.name) + self._significance(),
+            self._total_error(),
+            self._spectra(),
+        ]
         if any(summary.trusted for summary in self.labels):
             lines[1:] = [
                 "Part of the catalog is uncorrected and stays diluted, so no gain has been measured."

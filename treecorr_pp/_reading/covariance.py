@@ -1,0 +1,44 @@
+"""A covariance that the user made from theory or mocks."""
+
+import os
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._typing import Array, PathLike
+from .files import File
+from .opening import open_table
+
+#: A matrix, its file, or "shrunk".
+Covariance: TypeAlias = ArrayLike | PathLike
+
+
+def _from_file(path: PathLike) -> Array:
+    """A NumPy file, a FITS image, or a table with a column for each point."""
+    file = File(path)
+    if file.head.startswith(b"\x93NUMPY"):
+        return np.load(file.unpacked, allow_pickle=False)
+    if file.binary_format == "FITS":
+        from astropy.io import fits
+
+        with fits.open(file.unpacked) as hdus:
+            images = {hdu.name: np.array(hdu.data) for hdu in hdus if hdu.is_image and hdu.shape}
+        if len(images) == 1 or "COVMAT" in images:
+            return images.get("COVMAT", next(iter(images.values())))
+    table = open_table(path)
+    return np.column_stack([table.column(k + 1, "cov").numbers() for k in range(table.width)])
+
+
+def read_covariance(given: Covariance, size: int | None = None) -> Array:
+    cov = np.asarray(_from_file(given) if isinstance(given, str | os.PathLike) else given, float)
+    size = size or len(np.atleast_1d(cov))
+    if cov.shape != (size, size):
+        raise ValueError(f"cov has the shape {cov.shape}, but must be {size} by {size}, in the order of xi.")
+    if not (np.isfinite(cov).all() and np.all(cov.diagonal() >= 0)):
+        raise ValueError("cov must be finite, and have no negative variance.")
+    scale = np.sqrt(np.where(cov.diagonal() > 0, cov.diagonal(), 1))
+    correlation = cov / np.outer(scale, scale)
+    if np.abs(correlation - correlation.T).max() > 1e-4 or np.linalg.eigvalsh(correlation)[0] < -1e-4:
+        raise ValueError("cov is not a covariance: it must be symmetric, and have no negative eigenvalue.")
+    return (cov + cov.T) / 2
