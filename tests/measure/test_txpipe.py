@@ -7,6 +7,7 @@ from types import SimpleNamespace
 
 import h5py
 import numpy as np
+import pytest
 import sacc
 import treecorr
 from direct import TESTS
@@ -35,8 +36,11 @@ class Stage(SimpleNamespace):
     def touch_patches(self, cat):
         return cat
 
+    def calculate_shear_shear(self, i, j):
+        return "a part"
+
     def add_data_points(self, S, results):
-        S.add_covariance(treecorr.estimate_multi_cov(results, "jackknife"))
+        S.add_covariance(treecorr.estimate_multi_cov([result.object for result in results], "jackknife"))
 
 
 def recipe(monkeypatch):
@@ -51,21 +55,28 @@ def recipe(monkeypatch):
     return names["TXTwoPointPP"]
 
 
-def test_cut_catalogs_give_the_data_vector_of_their_parent(tmp_path, monkeypatch):
+def test_every_rank_takes_the_shear_correlation_of_rank_0(monkeypatch):
+    comm = SimpleNamespace(bcast=lambda _, root: f"that of rank {root}")
+    assert recipe(monkeypatch)(comm=comm).calculate_shear_shear(0, 0) == "that of rank 0"
+
+
+@pytest.mark.parametrize("correction", ["full", "blend"])
+def test_cut_catalogs_give_the_data_vector_of_their_parent(tmp_path, monkeypatch, correction):
     survey, rng = (
         tpp.simulate.lensing_survey(disc(2), 3000, 1500, labeled=0.3, rng=3),
         np.random.default_rng(0),
     )
     ra, dec, labeled = survey.positions["ra"], survey.positions["dec"], np.isfinite(survey.z_spec)
-    weight = rng.uniform(0.5, 1.5, len(ra))
+    weight, chance = rng.uniform(0.5, 1.5, len(ra)), rng.uniform(0.28, 0.32, len(ra))
+    columns = {"id": np.arange(len(ra)), "ra": ra, "dec": dec, "spec_prob": chance}
     with h5py.File(tmp_path / "binned_lens_catalog", "w") as file:
         for k in range(2):
             rows = (survey.z_phot >= EDGES[k]) & (survey.z_phot < EDGES[k + 1])
             file.create_group(f"lens/bin_{k}").update(
-                {"ra": ra[rows], "dec": dec[rows], "weight": weight[rows]}
+                {name: values[rows] for name, values in (columns | {"weight": weight}).items()}
             )
-    with h5py.File(tmp_path / "spectra", "w") as file:  # They are a little off the photometric positions.
-        file.update({"ra": ra[labeled], "dec": dec[labeled] + 1e-8, "z": survey.z_spec[labeled]})
+    with h5py.File(tmp_path / "spectra", "w") as file:
+        file.update({name: values[labeled] for name, values in (columns | {"z": survey.z_spec}).items()})
     centers = treecorr.Catalog(**survey.positions, npatch=5, rng=rng).patch_centers
     treecorr.Catalog(**survey.positions, patch_centers=centers).write_patch_centers(
         str(tmp_path / "patch_centers")
@@ -76,6 +87,7 @@ def test_cut_catalogs_give_the_data_vector_of_their_parent(tmp_path, monkeypatch
     ]
     sources = survey.sources(patch_centers=str(tmp_path / "patch_centers"))
     config = CONFIG | {"z_edges": EDGES, "parent_size": len(ra), "use_subsampled_randoms": False}
+    config["correction"] = correction
 
     stage = recipe(monkeypatch)(folder=tmp_path, config=config, sources=sources, randoms=randoms)
     results = [stage.calculate_pos_pos(*pair) for pair in ((0, 0), (1, 0), (1, 1))]
@@ -83,16 +95,18 @@ def test_cut_catalogs_give_the_data_vector_of_their_parent(tmp_path, monkeypatch
     results, data = pickle.loads(pickle.dumps(results)), sacc.Sacc()
     for value in np.concatenate([corr.xi for corr in results]):
         data.add_data_point("galaxy_density_xi", (), value, theta=1)
-    stage.add_data_points(data, results)
+    stage.add_data_points(data, [SimpleNamespace(object=corr) for corr in results])
 
-    # One stratum, so that the jackknife keeps the scaling of the whole, as it does for a cut catalog.
-    lenses = survey.lenses(EDGES, noisy_w=weight, strata=np.zeros(len(ra)))
-    wanted = tpp.data_vector(lenses, sources, randoms, CONFIG, pairs="all")
+    # The blend of a cut catalog assumes more than its parent's, and so differs from it.
+    lenses = (
+        stage.lenses if correction == "blend" else survey.lenses(EDGES, noisy_w=weight, label_prob=chance)
+    )
+    wanted = tpp.data_vector(lenses, sources, randoms, CONFIG, pairs="all", correction=correction)
     sigma = np.sqrt(wanted.cov.diagonal())
     assert_allclose(data.mean / sigma, wanted.xi / sigma, atol=1e-3)
     assert_allclose(
         data.covariance.dense / np.outer(sigma, sigma), wanted.cov / np.outer(sigma, sigma), atol=1e-3
     )
     for k, targets in enumerate(wanted.distributions):
-        found = data.tracers[f"lens_{k}"].nz
-        assert_allclose(found, targets.nz[: len(found)])
+        found = data.tracers[f"lens_{k}"]
+        assert_allclose(found.nz, np.interp(found.z, *targets.table()), atol=1e-9)

@@ -9,6 +9,8 @@ A resample reweights the pairs of patches, and under simple random labels has it
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
+from operator import add
 
 import numpy as np
 
@@ -16,6 +18,7 @@ from .._pickles import Picklable
 from .._typing import Array
 from .designs import FIELDS, FIXED, POOLED
 from .hashing import checksum
+from .patch_matrix import PatchMatrix
 from .resampling import Resample
 from .terms import WEIGHT, Influences, Side, Terms, distinct
 
@@ -64,8 +67,14 @@ def total(terms: Terms, resample: Resample | None = None) -> float:
     """The corrected weight of all pairs, at any separation."""
     factors = scales(terms, resample)
     if resample is not None and terms.in_fields:  # See `sums`.
-        return total(terms) * terms.by_patch["uu"].total(resample) / terms.by_patch["uu"].total(None)
-    return sum(factors[name] * terms.by_patch[name].total(resample) for name in terms.totals)
+        return total(terms) * terms.totals["uu"].total(resample) / terms.totals["uu"].total()
+    return sum(factors[name] * each.total(resample) for name, each in terms.totals.items())
+
+
+def total_by_patch(terms: Terms) -> PatchMatrix:
+    """That total, for each pair of patches."""
+    factors = scales(terms)
+    return reduce(add, [factors[name] * each for name, each in terms.totals.items()])
 
 
 def sums(terms: Terms, resample: Resample | None = None, nsums: int = 4) -> Array:
@@ -117,7 +126,7 @@ def total_by_area(terms: Terms, resample: Resample) -> float:
     """A resample's total against an RR of the whole survey. As in TreeCorr, it goes as the area kept."""
 
     def area(factors: Mapping[str, float], times: Array | float) -> float:
-        own = np.sum([factors[name] * terms.by_patch[name].own for name in terms.totals], axis=0)
+        own = np.sum([factors[name] * each.own for name, each in terms.totals.items()], axis=0)
         return np.sqrt(np.maximum(own * times, 0)).sum()
 
     return total(terms) * area(scales(terms, resample), resample.own) / area(scales(terms), 1.0)

@@ -228,7 +228,7 @@ def _steadied(terms: Terms, sides: Sequence[Side], observed: Array, noisy_pairs:
     if not (u > 0 and sum_var > 0 and terms.labeled):
         return observed
     # A cross meets two objects that are in both catalogs twice. An auto-correlation has half of the total u.
-    pair_multiplicity = 1 + terms.residual_correlation**2 if terms.totals["uu"].sum() > 0.75 * u else 1
+    pair_multiplicity = 1 + terms.residual_correlation**2 if terms.totals["uu"].total() > 0.75 * u else 1
     predicted = pair_multiplicity * noisy_pairs * sum_var / u
     prior = _PRIOR_PAIRS * pair_multiplicity**2 * sum_var_sq / sum_var
     return predicted * (observed + prior) / (predicted + prior)

@@ -36,25 +36,6 @@ class Resample(Picklable):
         return np.where(i == j, self.own[i], across)
 
 
-class PatchMatrix:
-    """A value for every pair of patches, prepared for quick weighted sums."""
-
-    def __init__(self, values: Array) -> None:
-        self.values = values
-        self.own = values.ravel() if 1 in values.shape else values.diagonal()
-        self.rows, self.columns = values.sum(axis=1), values.sum(axis=0)
-
-    def total(self, resample: Resample | None) -> float:
-        if resample is None:
-            return float(self.rows.sum())
-        total = resample.own @ self.own
-        if 1 not in self.values.shape:
-            total += resample.first @ (self.rows - self.own) + resample.second @ (self.columns - self.own)
-            if resample.both is not None:
-                total += resample.both @ self.values @ resample.both - resample.both**2 @ self.own
-        return float(total)
-
-
 #: The cross-patch weights that give the truest errors, and all that each method allows.
 _BEST_WEIGHTS = {"jackknife": "match", "bootstrap": "geom", "sample": "mean"}
 _CROSS_PATCH_WEIGHTS = {

@@ -6,7 +6,9 @@ applies a and b. docs/files.md describes the tables below, which result files ho
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields, replace
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import add
+from typing import TypeVar
 
 import numpy as np
 
@@ -14,7 +16,10 @@ from .._pickles import Picklable
 from .._typing import Array
 from .designs import FIELDS, FIXED, PLAIN, POOLED, WEIGHTED, Design, SimpleRandom
 from .hashing import checksum
-from .resampling import PatchMatrix
+from .patch_matrix import PatchMatrix
+from .resampling import Resample
+
+Summand = TypeVar("Summand", Array, PatchMatrix)
 
 #: The sums kept for each bin, in this order.
 WEIGHT, NPAIRS, SUM_R, SUM_LOGR = range(4)
@@ -131,8 +136,8 @@ class Terms:
     #: The (i, j) that hold pairs, and for each term its sums over (4, those pairs, bins).
     pairs: Array
     counts: dict[str, Array]
-    #: For each term, the weight of all pairs at any separation, over (patch, patch).
-    totals: dict[str, Array]
+    #: For each term, the weight of all pairs at any separation.
+    totals: dict[str, PatchMatrix]
     influences: Influences
     common: Array = field(default_factory=lambda: np.zeros(0, COMMON))
     #: Named sums for each bin, such as of the pairs that the count could not include. docs/files.md lists them.
@@ -156,7 +161,7 @@ class Terms:
             visited=visited,
             pairs=np.array(list(sums), int).reshape(-1, 2),
             counts={"uu": np.reshape(list(sums.values()), (-1, 4, nbins)).swapaxes(0, 1).copy()},
-            totals={"uu": totals},
+            totals={"uu": PatchMatrix.of(totals)},
             influences=Influences.none(nbins),
         )
 
@@ -263,12 +268,13 @@ class Terms:
         both = np.vstack([parts(patches), parts(compared), parts(self.common) * [1, -1, -1]])
         return both, both
 
-    @cached_property
-    def by_patch(self) -> dict[str, PatchMatrix]:
-        """The totals, and "visited", ready to be resampled."""
-        return {
-            name: PatchMatrix(values) for name, values in {**self.totals, "visited": self.visited}.items()
-        }
+    def covers_any(self, resample: Resample) -> bool:
+        """Whether a resample gives any weight to the pairs of patches that were visited."""
+        if 1 in self.shape:
+            return bool(resample.own @ self.visited.ravel() > 1e-9)
+        if resample.own @ self.visited.diagonal() > 1e-9:
+            return True
+        return bool(resample.of_pairs(np.argwhere(self.visited), self.shape).sum() > 1e-9)
 
     def __getstate__(self) -> dict[str, object]:
         return {each.name: getattr(self, each.name) for each in fields(self)}
@@ -309,7 +315,7 @@ class Terms:
             sides=(first, second),
             patched=False,
             visited=np.ones((1, 1), bool),
-            totals={name: values.sum(keepdims=True) for name, values in self.totals.items()},
+            totals={name: PatchMatrix.of(np.array([[each.total()]])) for name, each in self.totals.items()},
             common=in_one_patch(self.common),
         )
 
@@ -320,7 +326,7 @@ class Terms:
         return replace(
             self._moved_to(self.pairs[:, [0, 0]])._in_parts(Terms.localized),
             visited=np.diag(self.visited.any(axis=1)),
-            totals={name: np.diag(values.sum(axis=1)) for name, values in self.totals.items()},
+            totals={name: PatchMatrix.of(np.diag(each.rows)) for name, each in self.totals.items()},
         )
 
     def __add__(self, other: "Terms") -> "Terms":
@@ -353,9 +359,9 @@ class Terms:
         return stacked._moved_to(np.concatenate([self.pairs, other.pairs]))
 
 
-def summed(*parts: Mapping[str, Array]) -> dict[str, Array]:
+def summed(*parts: Mapping[str, Summand]) -> dict[str, Summand]:
     names = sorted({name for part in parts for name in part})
-    return {name: np.sum([part[name] for part in parts if name in part], axis=0) for name in names}
+    return {name: reduce(add, [part[name] for part in parts if name in part]) for name in names}
 
 
 def check_one_kind(kinds: set[str]) -> None:

@@ -320,7 +320,7 @@ class Correlation(Picklable, _bridge.Corr2Hooks):
         warn(*few_wrong_labels(terms_of(self), has_interval=not _bridge.components_of(self)))
 
     def _holds_pairs(self, resample: Resample) -> bool:
-        return terms_of(self).by_patch["visited"].total(resample) > 1e-9
+        return terms_of(self).covers_any(resample)
 
     def _load_resample(self, resample: Resample, weight_only: bool) -> None:
         self._set_sums_and_means(resample, weight_only)

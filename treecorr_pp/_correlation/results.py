@@ -55,10 +55,9 @@ def terms_from_results(corr: treecorr.Corr2, results: Mapping[PatchPair, treecor
 
 def _by_patch_pair(terms: Terms) -> tuple[dict[PatchPair, Array], Array]:
     """The corrected sums of the patch pairs that hold any pairs, and the totals of those that are listed."""
-    scaled = combiner.scaled(terms)
-    sums = np.sum(list(scaled.counts.values()), axis=0).swapaxes(0, 1)
+    sums = np.sum(list(combiner.scaled(terms).counts.values()), axis=0).swapaxes(0, 1)
     pairs = [(i, j) for i, j in terms.pairs.tolist()]
-    return dict(zip(pairs, sums)), terms.visited * np.sum(list(scaled.totals.values()), axis=0)
+    return dict(zip(pairs, sums)), terms.visited * combiner.total_by_patch(terms).dense()
 
 
 def have_same_counts(first: Terms, second: Terms) -> bool:

@@ -19,12 +19,12 @@ from .._core.terms import (
 )
 from .._limits import check_cell_limit
 from .._typing import Array, Config
+from . import totals
 from .counter import Counter
 from .job import Job, PatchList
 from .parallel import rank_of, spread
 from .patch import Summary
 from .sharing import Pair, Sharing, find_sharing
-from .totals import residual_totals, self_pairs
 
 
 @dataclass
@@ -79,7 +79,7 @@ def count(counter: Counter, job: Job, normalization: str, progress: Config | Non
             if any(sums.any() for sums in result.counts.values()):
                 share.counts[i, j] = result.counts
             if (i, j) in overlapping:
-                share.self_pairs[i, j] = self_pairs(one.sample, two.sample, joint, normalization)
+                share.self_pairs[i, j] = totals.self_pairs(one.sample, two.sample, joint, normalization)
             for side, influence in result.influence.items():
                 key = (two.side, j) if side else (0, i)
                 share.influence[key] = share.influence.get(key, 0) + influence
@@ -92,27 +92,17 @@ def count(counter: Counter, job: Job, normalization: str, progress: Config | Non
 
     names = [x + y for x in ("uv" if first.labeled else "u") for y in ("uv" if second.labeled else "u")]
     patch_pairs, counts = _counts_by_patch(names, first, second, shares, engine.nbins)
-    totals = {name: np.outer(first.patches[name[0]], second.patches[name[1]]) for name in names}
-    if "vv" in totals:
-        totals["vv"] = residual_totals(job.summaries[0], job.summaries[-1], sharing, engine.threads)
-    for share in shares:
-        for pair, changes in share.self_pairs.items():
-            for name, change in changes.items():
-                if name not in totals:
-                    totals[name] = np.zeros_like(totals["uu"])
-                totals[name][pair] += change
-    # An auto-correlation has each unordered pair once.
-    covered = np.ones_like(totals["uu"])
-    if job.is_auto:
-        covered = np.triu(covered) - np.eye(len(covered)) / 2
+    self_pairs = {pair: changes for share in shares for pair, changes in share.self_pairs.items()}
+    present = [np.isin(np.arange(n), side.patches["patch"]) for n, side in zip(shape, (first, second))]
+    visited = np.outer(*present)
     terms = Terms(
         normalization=normalization,
         sides=(first, second),
         patched=shape != (1, 1),
-        visited=_by_patch(covered, first, second, shape) > 0,
+        visited=np.triu(visited) if job.is_auto else visited,  # An auto-correlation has each pair once.
         pairs=patch_pairs,
         counts=counts,
-        totals={name: _by_patch(values * covered, first, second, shape) for name, values in totals.items()},
+        totals=totals.of_job(job, names, sharing, self_pairs, engine.threads),
         influences=_influences(job, (first, second), shares, sharing, engine.nbins),
         common=sharing.common,
         notes=summed(counter.notes, *(share.notes for share in shares)),
@@ -154,12 +144,6 @@ def _check_shared_labels(sharing: Sharing, shape: tuple[int, int], min_sep: floa
             "Some labeled objects with one ID are further apart in the two catalogs than min_sep, and would be "
             "paired with themselves. Give both catalogs the same positions, or raise min_sep."
         )
-
-
-def _by_patch(values: Array, first: Side, second: Side, shape: tuple[int, int]) -> Array:
-    """Values over the rows of both sides, summed over (patch, patch)."""
-    places = first.patches["patch"].astype(int)[:, None] * shape[1] + second.patches["patch"].astype(int)
-    return np.bincount(places.ravel(), values.ravel(), shape[0] * shape[1]).reshape(shape)
 
 
 def _counts_by_patch(

@@ -49,7 +49,8 @@ class Format:
         return self.record_in(read_sections(path))
 
 
-#: The terms gained "common", "links" and "given" in version 2 of the pair counts, and "for_cross" and "self_v" in 3.
+#: The terms gained "common", "links" and "given" in version 2 of the pair counts. In 3 they gained "for_cross" and
+#: "self_v", and "visited" and "totals" stopped being whole matrices.
 PAIR_COUNTS = Format("pp_vers", 3, "correlation")
 FIELD_SUMS = Format("pp_field", 2, "correlation")
 TOMOGRAPHY = Format("pp_tomo", 3, "tomography")

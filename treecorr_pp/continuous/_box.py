@@ -116,8 +116,8 @@ def _shares(cats: list[treecorr.Catalog], terms: Terms) -> list[Array]:
         weights = sample.u + a * sample.v
         shares.append(weights / weights.sum())
     found = np.mean([np.bincount(cat.patch, w, npatch) for cat, w in zip(cats, shares)], axis=0)
-    totals = np.sum(list(combiner.scaled(terms).totals.values()), axis=0)
-    counted = (totals + totals.T).sum(axis=1) / (2 * totals.sum())
+    totals = combiner.total_by_patch(terms)
+    counted = (totals.rows + totals.columns) / (2 * totals.total())
     # The totals differ from products of weights in their self-pairs and joint probabilities.
     if np.abs(counted - found).max() > 0.01 * found.max() + sum(w @ w for w in shares):
         raise wrong
