@@ -24,6 +24,8 @@ RUNS = {
     "drop-in": "the same script with our two classes",
     "direct": "the same with engine=direct",
     "wtheta-direct": "one call with engine=direct",
+    "auto": "the script with engine=auto",
+    "wtheta-auto": "one call with engine=auto",
     "one-rank": "drop-in on one MPI rank with one thread",
     "two-ranks": "drop-in on two MPI ranks with one thread each",
     "wtheta": "one call, with its report",
@@ -34,22 +36,22 @@ RUNS = {
 }
 
 
-def sky(size):
+def sky(size, density=500):
     import healpy as hp
 
     import treecorr_pp as tpp
 
-    radius = np.arccos(1 - size / 500 * np.radians(1) ** 2 / (2 * np.pi))
+    radius = np.arccos(1 - size / density * np.radians(1) ** 2 / (2 * np.pi))
     pixels = hp.query_disc(512, hp.ang2vec(60, -30, lonlat=True), radius)
     footprint = tpp.Footprint(np.ones(len(pixels)), pixels=pixels, nside=512)
     return footprint, tpp.simulate.on_footprint(footprint, size, flip=0.1, labeled=0.05, rng=1)
 
 
-def prepare(folder, size, npatch):
+def prepare(folder, size, density, npatch):
     import h5py
     import treecorr
 
-    footprint, mock = sky(size)
+    footprint, mock = sky(size, density)
     ra, dec = footprint.randoms(5 * size, rng=2)
     with h5py.File(folder / "input.hdf5", "w") as file:
         data = {"noisy": mock.noisy, "truth": mock.truth, "other": mock.relabeled(0.05, 3).truth}
@@ -68,8 +70,8 @@ def analyze(run, folder, skip_covariance, bin_slop):
         import treecorr_pp as tpp
 
     config, comm = BINS | ({} if bin_slop is None else {"bin_slop": bin_slop}), None
-    if "direct" in run:
-        config["engine"] = "direct"
+    if run.endswith(("direct", "auto")):
+        config["engine"] = run.split("-")[-1]
         tpp.PPNNCorrelation(config).process(treecorr.Catalog(ra=[0, 1], dec=[0, 1], **UNITS))  # imports numba
     if "rank" in run:
         from mpi4py import MPI
@@ -96,7 +98,7 @@ def analyze(run, folder, skip_covariance, bin_slop):
         last.append(time.perf_counter())
         times[name] = last[-1] - last[-2]
 
-    if run in ("wtheta", "wtheta-direct", "small-rr", "stored-rr"):
+    if run.startswith("wtheta") or run in ("small-rr", "stored-rr"):
         few = {name: column[: len(column) * 2 // 5] for name, column in rand.items()}
         options = {"rr_randoms": tpp.PPCatalog(**few, **patches)} if run == "small-rr" else cache
         tpp.wtheta(tpp.PPCatalog(**data, **patches), tpp.PPCatalog(**rand, **patches), config, **options)
@@ -143,6 +145,7 @@ def peak_mb():
 def main():
     parser = argparse.ArgumentParser(description=__doc__, epilog=json.dumps(RUNS, indent=1))
     parser.add_argument("--size", type=int, default=500_000)
+    parser.add_argument("--density", type=float, default=500, help="objects per deg2")
     parser.add_argument("--npatch", type=int, default=100)
     parser.add_argument("--bin-slop", type=float, help="by default TreeCorr's, which is 0.43 for these bins")
     parser.add_argument("--runs", nargs="+", choices=RUNS, default=["treecorr", "drop-in"])
@@ -158,7 +161,7 @@ def main():
         return
     rounds = {run: [] for run in args.runs}
     with tempfile.TemporaryDirectory() as folder:
-        prepare(Path(folder), args.size, args.npatch)
+        prepare(Path(folder), args.size, args.density, args.npatch)
         for run in args.runs * args.repeat:
             for count in Path(folder).glob("cache/D*"):
                 count.unlink()

@@ -18,7 +18,7 @@ import treecorr_pp as tpp
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--size", type=int, default=250_000)
 parser.add_argument("--bin-slop", type=float)
-parser.add_argument("--engines", nargs="+", default=["trees", "direct"])
+parser.add_argument("--engines", nargs="+", default=["trees", "auto"])
 args = parser.parse_args()
 
 footprint, mock = sky(args.size)

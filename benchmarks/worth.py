@@ -9,6 +9,7 @@ import argparse
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from functools import cache
+from multiprocessing import get_context
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -71,7 +72,7 @@ if __name__ == "__main__":
     )
     show("the oracle", oracle, "7.4f")
     show("the naive estimate's error", naive - oracle, "7.4f")
-    with ProcessPoolExecutor() as pool:
+    with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
         found = list(pool.map(one_draw, np.repeat(FRACTIONS, args.draws), range(len(FRACTIONS) * args.draws)))
     errors = np.reshape(found, (len(FRACTIONS), args.draws, len(METHODS), -1)) - oracle
     ratios = np.sqrt(np.mean(errors**2, axis=1)) / np.abs(naive - oracle)

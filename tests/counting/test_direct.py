@@ -133,7 +133,7 @@ def test_the_engine_is_kept_and_serves_the_local_method(tmp_path):
 def test_what_it_lacks_is_refused(coords, options):
     with pytest.raises(ValueError, match="leave out engine='direct'"):
         counted(catalog(coords, 10, 0), catalog(coords, 10, 1), config=BOX | DIRECT | options)
-    with pytest.raises(ValueError, match="engine must be 'trees' or 'direct'"):
+    with pytest.raises(ValueError, match="engine must be 'trees', 'auto' or 'direct'"):
         tpp.PPNNCorrelation(BOX, engine="fast")
 
 

@@ -1,7 +1,7 @@
 """TreeCorr's trees and its C++ counter."""
 
 import sys
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 from types import SimpleNamespace
 
@@ -85,9 +85,6 @@ class Engine:
         low, high = self.corr.min_rpar, self.corr.max_rpar
         return -np.inf if low == -sys.float_info.max else low, np.inf if high == sys.float_info.max else high
 
-    def check(self) -> None:
-        """Refuse a metric or bins that this engine lacks."""
-
     def skip_zero_separation(self) -> None:
         """Never pair an object in one tree with itself in another, where rounding may have moved it."""
         corr = self.corr
@@ -107,6 +104,11 @@ class Engine:
         brute = bool(corr.brute) if self._is_auto else corr.brute is True or corr.brute == side + 1
         options = {"min_size": min_size, "max_size": max_size, "brute": brute}
         return options | {key: getattr(corr, key) for key in ("split_method", "min_top", "max_top", "coords")}
+
+    def tree_settings(self, side: int) -> Hashable:
+        """Engines that agree on this can use each other's trees."""
+        letter = self.corr._letters[side]
+        return (*self._tree_options(side).values(), letter) if letter == "N" else object()
 
     def own_tree(self, cat: treecorr.Catalog, side: int) -> treecorr.Field:
         """The tree of a whole catalog, which the catalog keeps for later counts."""

@@ -19,7 +19,7 @@ from .._core.label_noise import LabelNoise
 from .._core.resampling import Resample, resample
 from .._core.terms import Terms
 from .._counting.counter import Counter
-from .._counting.job import Job
+from .._counting.job import Job, Kept
 from .._counting.parallel import on_root
 from .._counting.trees import TreeCounter
 from .._limits import check_bin_limit, check_covariance_limit
@@ -61,6 +61,8 @@ class Correlation(Picklable, _bridge.Corr2Hooks):
     _precision: int | None = None
     #: Options for tqdm, to show the progress of counts.
     _progress: Config | None = None
+    #: What the next count shares with the others of a whole measurement.
+    _kept: Kept | None = None
 
     def __init__(
         self, config: Config | None = None, *, logger: logging.Logger | None = None, **kwargs: Any
@@ -100,11 +102,12 @@ class Correlation(Picklable, _bridge.Corr2Hooks):
 
     def _counter(self, engine: _bridge.Engine, job: Job) -> Counter:
         """The counter for a job. A subclass overrides this to count another kind of pair weight."""
-        return TreeCounter(engine)
+        return TreeCounter(engine, job.kept)
 
     def _count(self, job: Job, metric: str | None, num_threads: int | None, corr_only: bool) -> Terms:
         """Check the labels of a job's catalogs, and count their pairs."""
         settings = self._settings()
+        job.kept = self.__dict__.pop("_kept", None)
         engine = engine_for(self, job, metric, num_threads, corr_only, settings.get("engine", "trees"))
         counter = self._counter(engine, job)
         _bridge.set_hidden(self, corr_only=engine.corr_only)

@@ -12,14 +12,13 @@ from .._core.designs import PLAIN
 from .._core.terms import Terms
 from .._counting import for_cross, loop
 from .._counting.counter import Counter
-from .._counting.direct.engine import DirectEngine
 from .._counting.job import Job, PatchList
 from .._counting.parallel import gather, on_each, root_first
 from .._limits import check_patch_limit
 from .._typing import Array, Communicator, Config
 
 Catalogs: TypeAlias = treecorr.Catalog | list[treecorr.Catalog]
-ENGINES = {"trees": _bridge.Engine, "direct": DirectEngine}
+ENGINES = ("trees", "direct", "auto")
 
 
 def _as_patch_list(cats: list[treecorr.Catalog], centers: Array | None = None) -> PatchList:
@@ -78,9 +77,17 @@ def engine_for(
     coords = on_each(job.comm, lambda: [side.cats[0].coords for side in job.sides])
     kind = "auto" if job.is_auto else "cross"
     corr.logger.info("Starting process %s %s-correlations", _bridge.kind_of(corr), kind)
-    engine = ENGINES[name](corr, *coords, metric=metric, num_threads=num_threads, corr_only=corr_only)
-    engine.check()
-    return engine
+    options: Config = {"metric": metric, "num_threads": num_threads, "corr_only": corr_only}
+    if name != "trees":
+        from .._counting.direct.engine import DirectEngine, MergingEngine  # numba takes a while to import
+
+        if name == "direct":
+            engine = DirectEngine(corr, *coords, **options)
+            engine.check()
+            return engine
+        if (engine := MergingEngine(corr, *coords, **options)).beats_trees:
+            return engine
+    return _bridge.Engine(corr, *coords, **options)
 
 
 def count_terms(counter: Counter, job: Job, settings: Config, progress: Config | None) -> Terms:

@@ -49,9 +49,9 @@ class PPNNCorrelation(Correlation, _bridge.NNHooks):
         Options for the correlation. Unrelated keys are skipped.
     normalization : {"treecorr", "distinct"}
         Whether ``tot`` includes each object paired with itself, as in TreeCorr (the default), or not.
-    engine : {"trees", "direct"}
-        "trees", the default, is TreeCorr's counter. "direct" is exact whatever the ``bin_slop``, and is much faster
-        than the trees at a ``bin_slop`` of 0.1 or less. It lacks TwoD bins, and the metrics Rlens and OldRperp.
+    engine : {"trees", "auto", "direct"}
+        "trees", the default, is TreeCorr's counter. "auto" takes the quickest way that is at least as accurate at
+        the ``bin_slop`` asked for. "direct" is exact whatever the slop, and lacks TwoD bins, Rlens and OldRperp.
     correction : {"full", "cross", "blend"}
         "full", the default, is PP-LS, which assumes nothing but needs pairs of spectra. "cross" needs a spectrum for
         only one object of a pair, and assumes that wrong labels do not depend on the targets nearby. "blend" weighs
@@ -103,7 +103,7 @@ class PPNNCorrelation(Correlation, _bridge.NNHooks):
         )
         self.engine = engine or settings.get("engine") or "trees"
         if self.engine not in ENGINES:
-            raise ValueError(f"engine must be 'trees' or 'direct', not {self.engine!r}.")
+            raise ValueError(f"engine must be 'trees', 'auto' or 'direct', not {self.engine!r}.")
         self.correction = correction or settings.get("correction") or "full"
         if self.correction not in CORRECTIONS:
             raise ValueError(f"correction must be 'full', 'cross' or 'blend', not {self.correction!r}.")

@@ -73,6 +73,13 @@ class Binning(Picklable):
         return min(max(np.abs(self.rpar)), self.top if self.second == "pi" else np.inf)
 
     @property
+    def fits_period(self) -> bool:
+        """Whether no pair can be counted in two images of a periodic box."""
+        return all(
+            max(self.edges[-1], self.depth) <= length / 2 * (1 + 1e-12) for length in self.period if length
+        )
+
+    @property
     def size(self) -> int:
         return (len(self.edges) - 1) * self.nsecond
 

@@ -1,10 +1,10 @@
 """The patches of a count, and which of them are in memory."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import treecorr
@@ -33,6 +33,16 @@ class PatchList:
     centers: Array | None = None
 
 
+@dataclass(frozen=True, eq=False)
+class Kept:
+    """What the counts of one measurement share, so that each patch is examined once, and each tree is built once."""
+
+    #: By the id of the catalog, and the side.
+    patches: dict[Key, Patch] = field(default_factory=dict)
+    #: By their contents, so that redshift bins find those of their common parent.
+    trees: dict[Hashable, Any] = field(default_factory=dict)
+
+
 def _changed(side: PatchList, change: Callable[[Sample], Sample]) -> PatchList:
     return replace(side, sample_of=lambda cat: change(side.sample_of(cat)))
 
@@ -51,6 +61,7 @@ class Job:
     def __init__(self, sides: Sequence[PatchList], comm: Communicator | None, low_mem: bool | float) -> None:
         self.sides, self.comm, self.low_mem = sides, comm, bool(low_mem)
         self._loaded: dict[Key, Patch] = {}
+        self.kept: Kept | None = None
         #: A whole catalog that came loaded is never unloaded, which would lose any changes made to it.
         self._stays = {(k, 0) for k, side in enumerate(sides) if len(side.cats) == 1 and side.cats[0].loaded}
         #: How many objects may stay loaded, beyond those in use.
@@ -80,7 +91,7 @@ class Job:
 
     def _on(self, sides: Sequence[PatchList]) -> "Job":
         job = Job(sides, self.comm, self.low_mem)
-        job._spare = self._spare
+        job._spare, job.kept = self._spare, self.kept and Kept(trees=self.kept.trees)
         job._stays = {(k, 0) for k in range(len(sides)) if (k % len(self.sides), 0) in self._stays}
         return job
 
@@ -116,11 +127,17 @@ class Job:
             for side, place in set(keys):
                 uses[side, place].pop()
                 if (side, place) not in self._loaded:
-                    cat = self.sides[side].cats[place]
-                    self._loaded[side, place] = Patch(cat, self.sides[side].sample_of(cat), side)
+                    self._loaded[side, place] = self._load(side, self.sides[side].cats[place])
             yield [self._loaded[key] for key in keys]
         if self.low_mem:
             self._make_room([], uses)
+
+    def _load(self, side: int, cat: treecorr.Catalog) -> Patch:
+        kept = self.kept.patches if self.kept else {}
+        if (id(cat), side) not in kept:
+            twin = kept.get((id(cat), 1 - side))
+            kept[id(cat), side] = Patch(cat, twin.sample if twin else self.sides[side].sample_of(cat), side)
+        return kept[id(cat), side]
 
     def _make_room(self, in_use: Sequence[Key], uses: dict[Key, list[int]]) -> None:
         """Keep the other patches that are needed soonest, as far as they fit."""

@@ -4,6 +4,7 @@ TreeCorr drops any cell whose weights sum to zero, so each tree holds weights of
 counted group by group, which measures the label noise at little extra cost.
 """
 
+import math
 from collections import defaultdict
 from functools import cached_property
 from typing import NamedTuple
@@ -18,6 +19,7 @@ from .._core.terms import IN_STRATA, NPAIRS, WEIGHT
 from .._typing import Array
 from . import visitor
 from .counter import Counter, PairCount
+from .job import Kept
 from .patch import Patch
 
 #: Below this πᵢπⱼ/πᵢⱼ, that of fifty labels, a stratum changes the variance from pairs too little to count.
@@ -45,10 +47,11 @@ class Bundle(NamedTuple):
 
 def _signed(sums: Array, one: Tree | Bundle, two: Tree) -> Array:
     """The sums over pairs of signed weights, from those that the engine found for their sizes."""
-    sign, per_pair = one.sign * two.sign, one.per_pair * two.per_pair
-    by_weight = sums[..., WEIGHT, :] * one.per_weight * two.per_weight
-    signed = sums * np.expand_dims(sign, -1)
-    signed[..., NPAIRS, :] = np.where(np.isnan(per_pair), by_weight, sums[..., NPAIRS, :] * per_pair)
+    signed, per_pair = sums * np.asarray(one.sign * two.sign)[..., None], one.per_pair * two.per_pair
+    signed[..., NPAIRS, :] = sums[..., NPAIRS, :] * per_pair
+    if math.isnan(np.add.reduce(per_pair, axis=None)):
+        by_weight = sums[..., WEIGHT, :] * (one.per_weight * two.per_weight)
+        signed[..., NPAIRS, :] = np.where(np.isnan(per_pair), by_weight, signed[..., NPAIRS, :])
     return signed
 
 
@@ -57,7 +60,7 @@ class Forest:
 
     def __init__(self, patch: Patch, engine: Engine) -> None:
         self._cat, self._sample, self._side, self._groups = patch.cat, patch.sample, patch.side, patch.groups
-        self._engine = engine
+        self.engine = engine
         self._by_stratum: dict[int, list[Tree]] = {}
 
     def _trees(self, labels: Array, rows: Array, power: int = 1) -> list[Tree]:
@@ -70,7 +73,7 @@ class Forest:
             if chosen.any():
                 w, y, used = sign * weights[chosen], labels[chosen], rows[chosen]
                 z = None if sample.z is None else sample.z[used]
-                tree = self._engine.tree(sample.x[used], sample.y[used], z, w, self._side)
+                tree = self.engine.tree(sample.x[used], sample.y[used], z, w, self._side)
                 trees.append(Tree(tree, sign, y.sum() / w.sum(), y[0] if y.min() == y.max() else np.nan))
         return trees
 
@@ -81,10 +84,8 @@ class Forest:
     @cached_property
     def u(self) -> list[Tree]:
         sample = self._sample
-        if sample.noisy is None and sample.factor is None and self._engine.catalogs_keep_trees:
-            return [
-                Tree(self._engine.own_tree(self._cat, self._side), 1.0, len(sample) / sample.w.sum(), 1.0)
-            ]
+        if sample.noisy is None and sample.factor is None and self.engine.catalogs_keep_trees:
+            return [Tree(self.engine.own_tree(self._cat, self._side), 1.0, len(sample) / sample.w.sum(), 1.0)]
         return self._trees(
             np.ones(len(sample)) if sample.noisy is None else sample.noisy, np.arange(len(sample))
         )
@@ -119,7 +120,7 @@ class Forest:
                 found[group.stratum].append((k, tree))
         bundles = {}
         for stratum, members in found.items():
-            data = self._engine.bundle([tree.data for _, tree in members])
+            data = self.engine.bundle([tree.data for _, tree in members])
             factors = np.array([tree[1:] for _, tree in members]).T[..., None]
             bundles[stratum] = Bundle(data, np.array([k for k, _ in members]), *factors)
         return bundles
@@ -128,13 +129,21 @@ class Forest:
 class TreeCounter(Counter):
     """Counts pairs whose weight is a product. What is not, it hands to the `visitor`."""
 
-    def __init__(self, engine: Engine) -> None:
+    def __init__(self, engine: Engine, kept: Kept | None = None) -> None:
         super().__init__(engine)
+        self._kept = kept
         self._forests: WeakKeyDictionary[Patch, Forest] = WeakKeyDictionary()
 
     def trees_of(self, patch: Patch) -> Forest:
         if patch not in self._forests:
-            self._forests[patch] = Forest(patch, self.engine)
+            forest = Forest(patch, self.engine)
+            if self._kept and patch.sample.factor is None:
+                contents = patch.summary.row[["parent", "content", "n"]].item()
+                forest = self._kept.trees.setdefault(
+                    (*contents, self.engine.tree_settings(patch.side)), forest
+                )
+                forest.engine = self.engine
+            self._forests[patch] = forest
         return self._forests[patch]
 
     def pairs(self, first: list[Tree], second: list[Tree] | None, dots: bool = False) -> Array:

@@ -23,7 +23,7 @@ from .._correlation.base import joint_cov, terms_of
 from .._correlation.field import FieldCorrelation
 from .._correlation.jobs import patches_of
 from .._correlation.nn import PPNNCorrelation, as_pp_correlation
-from .._counting.job import Job
+from .._counting.job import Job, Kept
 from .._counting.loop import relate
 from .._counting.parallel import on_root
 from .._footprint import Footprint
@@ -121,6 +121,7 @@ class Analysis:
             )
         #: Each count with its catalogs, which keeps their ids from being reused.
         self._made: dict[tuple[object, ...], tuple[PPNNCorrelation, Sequence[ExtendedCatalog]]] = {}
+        self._kept = None if self.options["low_mem"] else Kept()
         self._estimates: dict[tuple[int, int], PPNNCorrelation] = {}
         self._fields: dict[tuple[object, ...], tuple[FieldCorrelation, Sequence[ExtendedCatalog]]] = {}
 
@@ -203,6 +204,7 @@ class Analysis:
         corr._progress = self._progress(name)
 
         def process() -> None:
+            corr._kept = self._kept
             corr.process(
                 cats[0],
                 cats[1] if len(cats) > 1 else None,

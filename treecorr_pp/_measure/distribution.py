@@ -156,7 +156,7 @@ class RedshiftDistribution(Picklable):
             )
             ax.plot(*self.table(), color="0.2", linewidth=1, label="their table")
             ax.set(xlabel="true redshift", ylabel="$n(z)$")
-            plots.legend(ax)
+            plots.legend(ax, ncols=2)
         return ax
 
 

@@ -50,7 +50,7 @@ class CountOptions(TypedDict, total=False):
     log_file: str
     output_dots: bool
     normalization: Literal["treecorr", "distinct"]
-    engine: Literal["trees", "direct"]
+    engine: Literal["trees", "auto", "direct"]
     correction: Literal["full", "cross", "blend"]
     weighting: Literal["pip", "iip"]
     nmu: int

@@ -45,9 +45,9 @@ def axes(ax: "Axes | None", file_name: PathLike | None) -> Iterator["Axes"]:
     _save(ax, file_name)
 
 
-def legend(ax: "Axes") -> None:
+def legend(ax: "Axes", ncols: int = 4) -> None:
     """Above the axes, where it hides no data."""
-    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=4, frameon=False, borderaxespad=0)
+    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=ncols, frameon=False, borderaxespad=0)
 
 
 def title_of(spectrum: Spectrum) -> str:

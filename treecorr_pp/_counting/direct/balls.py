@@ -1,4 +1,4 @@
-"""A tree of balls around points with positive weights, for exact counts. Import it only when needed."""
+"""A tree of balls around points with positive weights."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -11,8 +11,9 @@ from .compiling import jit, jit_sum
 #: Smaller leaves leave fewer pairs to test, but take longer to find.
 _LEAF_SIZE = 100
 
-#: A ball holds the points from `start` to `stop`, around their weighted mean. With δ a point's offset from there,
-#: the last four are the weighted means of |δ|², δδᵀ, δ|δ|² and |δ|⁴.
+#: A ball holds the points from `start` to `stop`, which stand for a `number` of objects, around their
+#: weighted mean. With δ a point's offset from there, the last four are the weighted means
+#: of |δ|², δδᵀ, δ|δ|² and |δ|⁴.
 BALL = np.dtype(
     [
         ("start", "i8"),
@@ -20,6 +21,7 @@ BALL = np.dtype(
         ("second_child", "i8"),  # The first is the next ball. A leaf has 0.
         ("center", "f8", 3),
         ("radius", "f8"),
+        ("number", "f8"),
         ("weight", "f8"),
         ("spread", "f8"),
         ("shape", "f8", (3, 3)),
@@ -32,16 +34,18 @@ BALL = np.dtype(
 class BallTree(NamedTuple):
     """One tree; or several end to end, of which only the leaves are used."""
 
-    #: The rows x, y, z and w, in the order of the balls.
+    #: The rows x, y, z, w, and how many objects each point stands for; in the order of the balls.
     points: Array
     balls: Array
     #: The numbers of the balls that are leaves, and the tree that each is of.
     leaves: Array
     trees: Array
-    #: For each tree, the unit of its w. It is the largest, so that single precision can hold them.
-    units: Array
-    #: The most points in a leaf.
+    #: The most points in a leaf, and the radius of the largest; and that of the whole.
     leaf_size: int
+    leaf_radius: float
+    radius: float
+    #: If the points are merged cells: the weighted mean square of an object's offset from its point.
+    spread: float = 0.0
 
 
 @jit_sum
@@ -70,6 +74,7 @@ def _describe(ball: np.void, points: Array) -> None:
         xx + yy + zz,
         fourth,
     )
+    ball["number"] = points[4, ball["start"] : ball["stop"]].sum()
     center, skew, shape = (cx, cy, cz), (sx, sy, sz), ((xx, xy, xz), (xy, yy, yz), (xz, yz, zz))
     for i in range(3):
         ball["center"][i], ball["skew"][i] = center[i], skew[i]
@@ -85,26 +90,24 @@ def _split(ball: np.void, points: Array) -> int:
     cut = points[axis, ball["start"] : ball["stop"]].mean()
     for i in range(ball["start"], ball["stop"]):
         is_before = points[axis, i] < cut
-        for row in range(4):
+        for row in range(5):
             points[row, i], points[row, middle] = points[row, middle], points[row, i]
         middle += is_before
     return middle if ball["start"] < middle < ball["stop"] else (ball["start"] + ball["stop"]) // 2
 
 
 @jit
-def _grow(points: Array, largest_leaf: float, balls: Array) -> int:
-    """Fill `balls`, and return how many were used; or 0 if they are too few."""
+def _grow(points: Array, largest_leaf: float, leaf_size: int, balls: Array) -> int:
+    """Fill `balls`, and return how many were used."""
     size, waiting = 0, [(0, points.shape[1], -1)]  # each with the ball of which it is the second child
     while waiting:
         start, stop, parent = waiting.pop()
-        if size == len(balls):
-            return 0
         if parent >= 0:
             balls[parent]["second_child"] = size
         ball = balls[size]
-        ball["start"], ball["stop"] = start, stop
+        ball["start"], ball["stop"], ball["second_child"] = start, stop, 0
         _describe(ball, points)
-        if stop - start > _LEAF_SIZE or (stop - start > 1 and ball["radius"] > largest_leaf):
+        if stop - start > leaf_size or (stop - start > 1 and ball["radius"] > largest_leaf):
             middle = _split(ball, points)
             waiting.append((middle, stop, size))
             waiting.append((start, middle, -1))
@@ -112,22 +115,25 @@ def _grow(points: Array, largest_leaf: float, balls: Array) -> int:
     return size
 
 
-def tree_of(xyz: Array, w: Array, largest_leaf: float) -> BallTree:
+def tree_of(rows: Array, largest_leaf: float, leaf_size: int = _LEAF_SIZE) -> BallTree:
     """No leaf has a radius above `largest_leaf`."""
-    points = np.ascontiguousarray(np.vstack([xyz.T, w / w.max()]))
-    for room in (len(w) // 8 + 100, 2 * len(w)):  # nearly always enough, and always
-        balls = np.zeros(room, BALL)
-        if size := _grow(points, largest_leaf, balls):
-            break
-    leaves = np.flatnonzero(balls["second_child"][:size] == 0)
-    return BallTree(points, balls[:size].copy(), leaves, 0 * leaves, w.max(keepdims=True), _LEAF_SIZE)
+    points = np.array(rows, order="C")
+    balls = np.empty(2 * points.shape[1], BALL)  # Only what is used takes memory.
+    balls = balls[: _grow(points, largest_leaf, leaf_size, balls)].copy()
+    leaves = np.flatnonzero(balls["second_child"] == 0)
+    radii = balls["radius"]
+    return BallTree(points, balls, leaves, 0 * leaves, leaf_size, float(radii[leaves].max()), float(radii[0]))
 
 
 def joined(trees: Sequence[BallTree]) -> BallTree:
     points, leaves = [tree.points for tree in trees], [tree.balls[tree.leaves] for tree in trees]
-    owners, balls = np.repeat(np.arange(len(trees)), list(map(len, leaves))), np.concatenate(leaves)
+    owners, balls = (
+        np.repeat(np.arange(len(trees)), list(map(len, leaves))),
+        np.concatenate(leaves, dtype=BALL),
+    )
     starts = np.cumsum([0, *(each.shape[1] for each in points)])[owners]
     balls["start"] += starts
     balls["stop"] += starts
-    units = np.concatenate([tree.units for tree in trees])
-    return BallTree(np.hstack(points), balls, np.arange(len(balls)), owners, units, _LEAF_SIZE)
+    spread = np.average([tree.spread for tree in trees], weights=[tree.balls["number"][0] for tree in trees])
+    sizes = _LEAF_SIZE, float(balls["radius"].max()), np.inf, float(spread)
+    return BallTree(np.hstack(points), balls, np.arange(len(balls)), owners, *sizes)

@@ -1,76 +1,41 @@
-"""The engine for ``engine="direct"``, which puts every pair in its right bin whatever the slop."""
+"""Our own engine. As "direct" it puts every pair in its right bin, and as "auto" it uses the slop that is allowed.
 
+Import it only when needed, since numba takes a while to load.
+"""
+
+import math
+from collections.abc import Hashable
 from functools import cached_property, reduce
-from typing import TYPE_CHECKING, TypeAlias, cast
+from itertools import pairwise
+from typing import TypeAlias
 
 import numpy as np
 
 from ..._bridge import Engine
-from ..._core.terms import NPAIRS, SUM_LOGR, SUM_R, WEIGHT
+from ..._core.terms import NPAIRS, SUM_LOGR, WEIGHT
 from ..._typing import Array
 from ..binning import Binning, Points, chord, projected, wrapped
+from . import edges, pairs
+from .balls import BallTree
+from .compiling import in_threads
+from .merging import Joined, Resolutions
+from .moments import count_few, finished, mean_formulas, parts_of
 
-if TYPE_CHECKING:
-    from .balls import BallTree
-
-AnyTree: TypeAlias = "BallTree | Points"
+AnyTree: TypeAlias = Resolutions | Joined
 
 #: With more bins than this, it is quicker to find the bin of each pair than to test pairs against each edge.
 _MOST_BINS = 50
-#: Mean separations come from parts of bins that are at most this wide in ln r. Those of a bin from 0 end at this
-#: fraction of its width.
-_WIDEST_PART, _INNERMOST = 0.25, 0.01
-#: A leaf's radius is at most this fraction of max_sep.
-_LARGEST_LEAF = 1 / 8
+#: The same holds for up to this many pairs.
+_FEW_PAIRS = 50_000
+#: With this many times more points, one set is far denser than another.
+_DENSER = 200
 #: The pairs of points that repay handing a block of leaves to another thread.
 _BLOCK = 4_000_000
 #: These can be counted in well under a second.
 _PAIRS_IN_A_MOMENT = 2e8
-#: The balls' sums are in single precision. They are not trusted in a bin this much lighter than what they moved.
-_LIGHTEST = 1e-3
-
-
-def _parts(edges: Array) -> tuple[Array, Array]:
-    """The edges of narrow parts of some bins, and the first part of each bin."""
-    parts = []
-    for low, high in zip(edges[:-1], edges[1:]):
-        start = low or _INNERMOST * high
-        number = int(np.ceil(np.log(high / start) / _WIDEST_PART))
-        parts.append(np.r_[[0.0] if low == 0 else [], np.geomspace(start, high, number, endpoint=False)])
-    return np.r_[np.concatenate(parts), edges[-1]], np.cumsum([0, *map(len, parts[:-1])])
-
-
-def _mean_formulas(distances: Array, is_angle: bool) -> Array:
-    """For each bin between some `distances`, r and ln r as polynomials in the square: (bins, 2, 3) coefficients."""
-    squares = distances**2
-    nodes = squares[:-1, None] + np.diff(squares)[:, None] * (np.polynomial.legendre.leggauss(3)[0] + 1) / 2
-    r = 2 * np.arcsin(np.minimum(np.sqrt(nodes) / 2, 1)) if is_angle else np.sqrt(nodes)
-    formulas = np.zeros((len(nodes), 2, 3))
-    for k in np.flatnonzero(np.diff(squares) > 1e-9 * squares[1:]):
-        scale = squares[k + 1] ** -np.arange(3.0)
-        formulas[k] = (
-            np.linalg.solve(np.vander(nodes[k], increasing=True) * scale, np.c_[r[k], np.log(r[k])]).T * scale
-        )
-    return formulas
-
-
-def _points_of(tree: AnyTree) -> list[Points]:
-    """The points of a tree, or of each of several that were joined."""
-    if isinstance(tree, Points):
-        return [tree]
-    leaves = tree.balls[tree.leaves]
-    owner = np.repeat(tree.trees, leaves["stop"] - leaves["start"])
-    return [
-        Points(tree.points[:3, owner == k].T, tree.points[3, owner == k] * unit)
-        for k, unit in enumerate(tree.units)
-    ]
-
-
-def _is_lost_in_rounding(moments: Array) -> bool:
-    """Whether a bin holds only light pairs, and heavy ones passed through it. Weights are in units of the largest."""
-    npairs, weight, moved = moments[:, [0, 1, 4]].T
-    is_faint = weight <= _LIGHTEST * moved
-    return bool(np.any((npairs > 0) & (weight < _LIGHTEST * npairs) & (is_faint | (weight < 1e-30 * npairs))))
+#: A cell's radius is at most this many times the slop, and this fraction of the separation. docs/validation.md has
+#: the accuracy that follows. The radius grows in steps of at least the last factor, since each needs its own trees.
+_CELL_OVER_SLOP, _LARGEST_CELL, _STEP = 1.5, 0.15, 2.4
 
 
 class DirectEngine(Engine):
@@ -92,60 +57,97 @@ class DirectEngine(Engine):
 
     @cached_property
     def _plan(self) -> tuple[Array, Array, Array]:
-        """The distances to test pairs against, the first of their intervals in each bin, and `_mean_formulas`."""
-        edges, is_angle = self._binning.edges, self._binning.separation == "angle"
-        edges, firsts = (edges, np.arange(self.nbins)) if self.corr_only else _parts(edges)
+        """The distances to test pairs against, which of them are the edges of the bins, and `mean_formulas`."""
+        bounds, is_angle = self._binning.edges, self._binning.separation == "angle"
+        bounds, firsts = (bounds, np.arange(self.nbins + 1)) if self.corr_only else parts_of(bounds)
         # Rounding may part antipodes by more than 2. Coincident points are counted apart.
-        distances = np.where(edges > np.pi, 2 + 1e-12, chord(edges)) if is_angle else edges
-        return np.maximum(distances, 1e-150), firsts, _mean_formulas(distances, is_angle)
+        distances = np.where(bounds > np.pi, 2 + 1e-12, chord(bounds)) if is_angle else bounds
+        formulas = np.zeros((self.nbins, 2, 3)) if self.corr_only else mean_formulas(distances, is_angle)
+        return np.maximum(distances, 1e-150), firsts, formulas
 
     def check(self) -> None:
+        """Refuse a metric or bins that this engine lacks."""
         try:
             Binning.of(self)
         except ValueError as error:
             raise ValueError(f"{error} For any other, leave out engine='direct'.") from None
 
-    def tree(self, x: Array, y: Array, z: Array | None, w: Array, side: int) -> AnyTree:
-        from .balls import tree_of  # numba takes a while to import
+    def _largest_cell(self, distance: float) -> float:
+        """The radius within which points may be merged, for pairs at least this far apart."""
+        return 0.0
 
-        xyz = np.column_stack([x, y, np.zeros(len(x)) if z is None else z])
-        if not self._uses_balls:
-            return Points(xyz, w)
+    @cached_property
+    def _steps(self) -> dict[int, float]:
+        """That radius, from some of the bins on."""
+        distances, firsts, _ = self._plan
+        steps = {0: self._largest_cell(distances[0])}
+        for k, distance in enumerate(distances[firsts[:-1]]):
+            if (radius := self._largest_cell(distance)) > _STEP * max(steps.values()):
+                steps[k] = radius
+        return steps
+
+    def tree_settings(self, side: int) -> Hashable:
+        return self._binning.separation, self._dimensions, *self._steps.items()
+
+    @property
+    def _dimensions(self) -> int:
+        return 3 if self.corr.coords == "3d" and self._binning.separation != "angle" else 2
+
+    def tree(self, x: Array, y: Array, z: Array | None, w: Array, side: int) -> Resolutions:
+        xyz = np.array([x, y, np.zeros(len(x)) if z is None else z]).T
         xyz = projected(xyz, False) if self._binning.separation == "angle" else xyz
-        return tree_of(xyz, w, _LARGEST_LEAF * self._plan[0][-1])
+        return Resolutions(Points(xyz, w), self._steps, self._dimensions)
 
-    def _count_balls(self, first: "BallTree", second: "BallTree | None") -> Array:
-        """The (trees, 4, bins) sums for each tree of `one`."""
-        from . import compiling, edges
-
-        other, (distances, firsts, formulas) = second or first, self._plan
+    def _moments(self, first: BallTree, second: BallTree | None, distances: Array) -> Array:
+        """The sums of `edges.count` over all the leaves of `first`."""
+        # A ramp with the variance of the true separations about that of two cells. On average those are also larger.
+        other, dimensions = second or first, self._dimensions
+        spread = first.spread + other.spread
+        blur = (3 * spread / dimensions) ** 0.5, spread * (1 - 2 / dimensions)
 
         def work(begin: int, end: int) -> Array:
             def with_points(which: int) -> Array:
-                return edges.count(first, begin, end, other, which, distances, not self.corr_only)
+                return edges.count(first, begin, end, other, which, distances, blur, not self.corr_only)
 
             return with_points(edges.ALL) if second else with_points(edges.LATER) + with_points(edges.OWN) / 2
 
-        nleaves, npairs = len(first.leaves), first.points.shape[1] * other.points.shape[1]
-        least = max(1 + _BLOCK * nleaves // npairs, nleaves // (4 * self.threads))
-        reach = min(1, (2 * distances[-1] / max(other.balls["radius"][0], 1e-100)) ** 2)
-        most = _PAIRS_IN_A_MOMENT * nleaves / max(npairs * reach, 1)
-        moments = reduce(np.add, compiling.in_threads(work, nleaves, self.threads, least, most))
-        moments[moments[..., 0] == 0] = 0  # what rounding left of pairs that all moved down
-        if _is_lost_in_rounding(np.add.reduceat(moments.sum(axis=0), firsts)):
-            return np.array(
-                [self._visit(points, second and _points_of(second)[0]) for points in _points_of(first)]
-            )
-        moments[..., 1:] *= first.units[:, None, None] * other.units[0]
-        sums = np.zeros((len(moments), 4, len(formulas)))
-        sums[:, WEIGHT], sums[:, NPAIRS] = moments[..., 1], moments[..., 0]
-        if not self.corr_only:
-            sums[:, [SUM_R, SUM_LOGR]] = np.einsum("kij,tkj->tik", formulas, moments[..., 1:4])
-        return np.add.reduceat(sums, firsts, axis=2)
+        # The pairs that each leaf may have to test.
+        reach = min(1, (2 * (distances[-1] + first.leaf_radius) / max(other.radius, 1e-100)) ** 2)
+        nleaves = len(first.leaves)
+        npairs = 1 + reach * first.points.shape[1] * other.points.shape[1] / nleaves
+        least, most = max(_BLOCK / npairs, nleaves / (2 * self.threads)), _PAIRS_IN_A_MOMENT / npairs
+        return reduce(np.add, in_threads(work, nleaves, self.threads, int(least) + 1, most))
+
+    def _in_steps(self, first: AnyTree, second: AnyTree | None) -> Array:
+        """Those sums for all bins. Bins in which both sides keep their cells are counted together."""
+        other, (distances, firsts, _) = second or first, self._plan
+        gap = math.dist(first.center, other.center) - (first.radius + other.radius) * (1 + 1e-9)
+        shrink = (
+            8 if _DENSER * first.size < other.size else 1
+        )  # Far sparser points do better in small leaves.
+        moments = np.zeros((len(first.sets), firsts[-1], 6))
+        for step, following in pairwise([*sorted({0, *first.steps, *other.steps}), self.nbins]):
+            start, stop = firsts[step], firsts[following]
+            if gap <= (widest := distances[stop]):
+                one, two = first.tree(step, widest / shrink), other.tree(step, widest)
+                moments[:, start:stop] = self._moments(
+                    one, two if second else None, distances[start : stop + 1]
+                )
+        return moments
+
+    def _count_balls(self, first: AnyTree, second: AnyTree | None) -> Array:
+        """The (sets, 4, bins) sums for each set of `first`."""
+        other, (distances, firsts, formulas) = second or first, self._plan
+        if first.size * other.size <= _FEW_PAIRS:
+            moments = count_few(first.rows, first.starts, other.rows, second is None, distances)
+        else:
+            moments = self._in_steps(first, second)
+        sums, is_sound = finished(moments, firsts, formulas, first.units * other.units[0])
+        if is_sound:
+            return sums
+        return np.array([self._visit(points, second.sets[0] if second else None) for points in first.sets])
 
     def _visit(self, first: Points, second: Points | None) -> Array:
-        from . import pairs
-
         return pairs.count(self._binning, first, second, self.threads)[:4]
 
     def _coincident_pairs(self, first: Points, second: Points) -> Array:
@@ -160,30 +162,44 @@ class DirectEngine(Engine):
         sums[SUM_LOGR, 0] = -np.inf if sums[NPAIRS, 0] and not self.corr_only else 0
         return sums
 
-    def _count_apart(self, first: AnyTree, second: "AnyTree | None") -> Array:
-        if isinstance(first, Points):
-            assert second is None or isinstance(second, Points)
-            return self._visit(first, second)
-        assert not isinstance(second, Points)
+    def _count_apart(self, first: AnyTree, second: AnyTree | None) -> Array:
+        if not self._uses_balls:
+            return self._visit(first.sets[0], second.sets[0] if second else None)
         if second is None:
             return self._count_balls(first, None)[0]
         # The denser tree has the smaller leaves, and so leads, unless the other has just a few points.
-        sparse, dense = sorted((first, second), key=lambda tree: tree.points.shape[1])
-        has_few = 30 * sparse.points.shape[1] < dense.points.shape[1]
+        sparse, dense = sorted((first, second), key=lambda tree: tree.size)
+        has_few = _DENSER * sparse.size < dense.size
         return (self._count_balls(sparse, dense) if has_few else self._count_balls(dense, sparse))[0]
 
-    def count(self, first: AnyTree, second: "AnyTree | None", dots: bool = False) -> Array:
+    def count(self, first: AnyTree, second: AnyTree | None, dots: bool = False) -> Array:
         sums = self._count_apart(first, second)
         if second is not None and self.min_sep == 0:
-            sums = sums + self._coincident_pairs(_points_of(first)[0], _points_of(second)[0])
+            sums = sums + self._coincident_pairs(first.sets[0], second.sets[0])
         return sums
 
-    def bundle(self, trees: list[AnyTree]) -> list[AnyTree]:
-        from .balls import BallTree, joined
-
-        return [joined(cast(list[BallTree], trees))] if self._uses_balls and self.min_sep > 0 else trees
+    def bundle(self, trees: list[Resolutions]) -> list[AnyTree]:
+        return [Joined(trees)] if self._uses_balls and self.min_sep > 0 else [*trees]
 
     def count_each(self, bundle: list[AnyTree], other: AnyTree, other_is_first: bool) -> Array:
-        if isinstance(other, Points) or self.min_sep == 0:
-            return super().count_each(bundle, other, other_is_first)
-        return self._count_balls(cast("BallTree", bundle[0]), other)
+        if self._uses_balls and self.min_sep > 0:
+            return self._count_balls(bundle[0], other)
+        return super().count_each(bundle, other, other_is_first)
+
+
+class MergingEngine(DirectEngine):
+    """It merges nearby points, as far as that keeps it more accurate than TreeCorr at the same slop."""
+
+    @property
+    def beats_trees(self) -> bool:
+        """Without balls it visits every pair, which is quicker than TreeCorr only for an exact count."""
+        try:
+            binning = self._binning
+        except ValueError:
+            return False
+        return self._uses_balls or (not self._largest_cell(binning.edges[-1]) and binning.fits_period)
+
+    def _largest_cell(self, distance: float) -> float:
+        corr = self.corr
+        slop = min(corr.b if corr.bin_type == "Log" else corr.b / distance, corr.angle_slop)
+        return 0.0 if corr.brute else min(_CELL_OVER_SLOP * slop, _LARGEST_CELL) * distance

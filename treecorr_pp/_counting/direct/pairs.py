@@ -213,7 +213,7 @@ def _run(binning: Binning, first: Points, second: Points | None, threads: int, e
     sets = [first] if second is None else [first, second]
     bins = _bin_tables(tuple(binning.edges.tolist()), binning.separation == "angle")
     outer, period = np.sqrt(bins[0][-1]), np.array(binning.period)
-    if period.any() and max(outer, binning.depth) > period[period > 0].min() / 2 * (1 + 1e-12):
+    if not binning.fits_period:
         raise ValueError(
             "Separations beyond half the period are not supported here; lower max_sep or pi_max."
         )
