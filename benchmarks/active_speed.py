@@ -10,6 +10,7 @@ import time
 import numpy as np
 import treecorr
 from active_accuracy import METHODS, galaxy
+from scale import sized
 
 from treecorr_pp.active import Campaign
 
@@ -44,14 +45,14 @@ def whole():
     print(f"One variance='delta' at a fifth: {timed(lambda: campaign.estimate(variance='delta'))[1]:.1f} s")
 
 
-def large(n=100_000):
-    rng = np.random.default_rng(0)
+def large():
+    rng, n = np.random.default_rng(0), sized(100_000, 6000)
     cat, truth = treecorr.Catalog(x=rng.random(n), y=rng.random(n)), rng.random(n) < 0.4
     scores = np.where(truth, rng.beta(3, 1, n), rng.beta(1, 3, n))
     config, before = {"min_sep": 0.001, "max_sep": 0.1, "nbins": 14, "num_threads": 1}, peak()
     campaign, setup = timed(lambda: Campaign(cat, scores, config, rng=0))
     _, first = timed(lambda: label(campaign, truth, 5000))
-    _, step = timed(lambda: [label(campaign, truth, 1) for _ in range(100)])
+    _, step = timed(lambda: [label(campaign, truth, 1) for _ in range(sized(100, 1))])
     memory, peer = peak() - before, treecorr.NNCorrelation(config, bin_slop=0)
     _, theirs = timed(lambda: peer.process(cat))
     print(

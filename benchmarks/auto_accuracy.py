@@ -7,6 +7,7 @@ The bins span a factor of 100, up to half the root of the mask's area, and the c
 
 import argparse
 import warnings
+from pathlib import Path
 
 import numpy as np
 from errors import show
@@ -14,7 +15,7 @@ from errors import show
 import treecorr_pp as tpp
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--mask", default="data_examples/mask.fits")
+parser.add_argument("--mask", default=Path(__file__).parents[1] / "data_examples" / "mask.fits")
 parser.add_argument("--size", type=int, default=40_000, help="objects, with five randoms for each")
 parser.add_argument("--children", type=float, default=20, help="objects in a cluster; 1 is weak clustering")
 parser.add_argument("--skies", type=int, default=4)

@@ -9,6 +9,7 @@ import sys
 
 import numpy as np
 import treecorr
+from scale import sized
 
 import treecorr_pp as tpp
 from treecorr_pp.bitweights import assign_fibers
@@ -27,7 +28,7 @@ def main(surveys=100):
     rng = np.random.default_rng(0)
     mock = tpp.simulate.flat(parents=60, children=25, flip=0.2, rng=rng)
     x, y = mock.positions["x"], mock.positions["y"]
-    runs = np.zeros((len(x), surveys + 1024), bool)
+    runs = np.zeros((len(x), surveys + sized(1024, 64)), bool)
     for run in runs.T:
         rows = np.flatnonzero(rng.random(len(x)) < 0.5)
         run[rows] = assign_fibers(treecorr.Catalog(x=x[rows], y=y[rows]), RADIUS, 1, strategy="OS2", rng=rng)[

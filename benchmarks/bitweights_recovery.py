@@ -10,6 +10,7 @@ import warnings
 
 import numpy as np
 import treecorr
+from scale import sized
 
 import treecorr_pp as tpp
 from treecorr_pp import bitweights as bw
@@ -32,7 +33,7 @@ def counts(cat, **options):
 
 def main(strategies):
     rng = np.random.default_rng(0)
-    centers = rng.uniform(0, PERIOD, (2000, 3))
+    centers = rng.uniform(0, PERIOD, (sized(2000, 200), 3))
     xyz = rng.normal(np.repeat(centers, rng.poisson(4, len(centers)), axis=0), 1.5) % PERIOD
     parent = catalog(xyz)
     wanted = counts(parent)
@@ -40,7 +41,7 @@ def main(strategies):
     print(f"{len(xyz)} targets; mean DD / parent DD over the surveys, with its standard error")
     print(f"{'r_p from':26}" + "".join(f"{r:15.2f}" for r in np.geomspace(0.25, 8, 6)))
     for strategy in strategies:
-        rng, surveys = np.random.default_rng(1), SURVEYS[strategy]
+        rng, surveys = np.random.default_rng(1), sized(SURVEYS[strategy], 2)
         found = {}
         for _ in range(surveys):
             runs = bw.assign_fibers(parent, RADIUS, 129, strategy=strategy, period=PERIOD, rng=rng)

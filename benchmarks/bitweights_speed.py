@@ -5,9 +5,9 @@ python benchmarks/bitweights_speed.py [objects=400000] [threads=2] [repeats=2]
 
 import sys
 import time
+from importlib.util import find_spec
 
 import numpy as np
-from Corrfunc.mocks import DDtheta_mocks
 
 from treecorr_pp.bitweights import PIPCatalog, PIPNNCorrelation
 
@@ -27,14 +27,20 @@ def main(n=400_000, threads=2, repeats=2):
         return dd.npairs
 
     def corrfunc():
+        from Corrfunc.mocks import DDtheta_mocks
+
         edges = np.geomspace(2.5, 250, 21) / 60
         return DDtheta_mocks(1, threads, edges, ra, dec, weights1=w, weight_type="pair_product")["npairs"] / 2
 
     ours(slice(1000))  # compile, or load the cache
     centers = PIPCatalog(
-        ra=ra[::10], dec=dec[::10], ra_units="deg", dec_units="deg", npatch=100, rng=rng
+        ra=ra[::10], dec=dec[::10], ra_units="deg", dec_units="deg", npatch=min(100, n // 400), rng=rng
     ).patch_centers
     jobs = {"Corrfunc": corrfunc, "PIP": ours, "PIP, 100 patches": lambda: ours(patch_centers=centers)}
+    if find_spec("Corrfunc") is None:
+        print("Corrfunc is not installed, so the ratios are to our own count.")
+        del jobs["Corrfunc"]
+    peer = next(iter(jobs))
     best, pairs = dict.fromkeys(jobs, np.inf), {}
     for _ in range(repeats):
         for name, job in jobs.items():
@@ -43,7 +49,7 @@ def main(n=400_000, threads=2, repeats=2):
             best[name] = np.minimum(best[name], [time.perf_counter(), time.process_time()] - start)
     print(f"{n:,} objects, {pairs['PIP'].sum():.3g} pairs, {threads} threads, best of {repeats}")
     for name, (wall, cpu) in best.items():
-        ratio, differ = best[name] / best["Corrfunc"], np.abs(pairs[name] - pairs["Corrfunc"]).sum()
+        ratio, differ = best[name] / best[peer], np.abs(pairs[name] - pairs[peer]).sum()
         times = f"{wall:5.1f} s ({ratio[0]:.2f}x), CPU {cpu:5.1f} s ({ratio[1]:.2f}x)"
         print(f"{name:18}{times}, counts differ by {differ:.0f} pairs")
 

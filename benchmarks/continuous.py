@@ -9,6 +9,7 @@ import time
 import numpy as np
 import treecorr
 from continuous_boxes import Boxes, template
+from scale import sized
 from scipy.spatial import KDTree
 
 import treecorr_pp as tpp
@@ -117,9 +118,10 @@ def sky():
     """DD, DR and RR of 20,000 objects and 40,000 randoms on 100 square degrees, in 30 patches."""
     rng, units = np.random.default_rng(0), {"ra_units": "deg", "dec_units": "deg"}
     data, rand = (
-        {"ra": rng.uniform(0, 10, n), "dec": rng.uniform(-5, 5, n)} | units for n in (20_000, 40_000)
+        {"ra": rng.uniform(0, 10, n), "dec": rng.uniform(-5, 5, n)} | units
+        for n in sized((20_000, 40_000), (1000, 2000))
     )
-    centers, last = treecorr.Catalog(**rand, npatch=30, rng=rng).patch_centers, {}
+    centers, last = treecorr.Catalog(**rand, npatch=sized(30, 4), rng=rng).patch_centers, {}
     fine = continuous.fine_bins(2.5, 60, log=True) | {"sep_units": "arcmin"}
     coarse = {key: value for key, value in fine.items() if key != "bin_slop"} | {"nbins": 15}
 

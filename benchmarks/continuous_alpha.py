@@ -9,6 +9,7 @@ import warnings
 import numpy as np
 import treecorr
 from continuous_boxes import Boxes, template
+from scale import sized
 
 import treecorr_pp as tpp
 from treecorr_pp import continuous
@@ -16,7 +17,7 @@ from treecorr_pp._counting.binning import Binning, Points
 from treecorr_pp._counting.direct import pairs
 from treecorr_pp._counting.trees import TreeCounter
 
-SIDE, DENSITY, LO, HI = 750.0, 2e-4, 36, 156
+SIDE, DENSITY, LO, HI = 750.0, sized(2e-4, 1e-5), 36, 156
 
 
 class ExactCounter(TreeCounter):
@@ -33,7 +34,7 @@ class QuickCorrelation(tpp.PPNNCorrelation):
 
 
 def main(alpha, count):
-    boxes, r, where = Boxes(SIDE, alpha), np.linspace(20, 200, 361), np.linspace(45, 145, 11)
+    boxes, r, where = Boxes(SIDE, alpha, sized(128, 64)), np.linspace(20, 200, 361), np.linspace(45, 145, 11)
     bao, spline = continuous.BAO(r, template(r), LO, HI), continuous.Spline(LO, HI, 15)
     config = continuous.fine_bins(LO, HI) | {"metric": "Periodic", "period": SIDE, "num_threads": 1}
     values, errors = [], {}

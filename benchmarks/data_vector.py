@@ -7,11 +7,11 @@ python benchmarks/data_vector.py speed
 import argparse
 import time
 import warnings
-from concurrent.futures import ProcessPoolExecutor
 
 import healpy as hp
 import numpy as np
 import treecorr
+from scale import in_parallel, sized
 from survey import BINS, UNITS, sky
 
 import treecorr_pp as tpp
@@ -31,8 +31,10 @@ def one_survey(seed):
     treecorr.set_max_omp_threads(1)
     warnings.simplefilter("ignore")
     footprint = disc(6)
-    survey = tpp.simulate.lensing_survey(footprint, 50_000, 10_000, labeled=0.1, source_z=[0.9], rng=seed)
-    options = CONFIG | {"npatch": 40, "nrandoms": 30_000, "rng": seed}
+    survey = tpp.simulate.lensing_survey(
+        footprint, *sized((50_000, 10_000), (3000, 1000)), labeled=0.1, source_z=[0.9], rng=seed
+    )
+    options = CONFIG | {"npatch": sized(40, 3), "nrandoms": sized(30_000, 3000), "rng": seed}
     result = tpp.data_vector(
         survey.lenses(EDGES), survey.sources(), footprint, options, pairs="all", nz_edges=Z_EDGES
     )
@@ -66,8 +68,7 @@ def compare_correlations(name, estimated, samples):
 
 
 def ensemble(surveys):
-    with ProcessPoolExecutor() as pool:
-        results, names = zip(*pool.map(one_survey, range(surveys)))
+    results, names = zip(*in_parallel(one_survey, range(surveys)))
     found = {key: np.array([each[key] for each in results]) for key in results[0]}
     print(f"Over the scatter: biases +-{surveys**-0.5:.2f}, and errors +-{(2 * surveys) ** -0.5:.2f}.")
     print(f"{'':16}{'bias':>16}{'naive bias':>16}{'label noise':>16}{'error':>16}{'oracle error':>16}")
@@ -97,7 +98,7 @@ def ensemble(surveys):
     compare_correlations("cov", found["cov"].mean(axis=0), found["corrected"])
     compare_correlations("label_cov", found["label_cov"].mean(axis=0), offsets)
     precision, size = (
-        np.linalg.inv(np.cov(offsets.T)) * (surveys - len(offsets.T) - 2) / (surveys - 1),
+        np.linalg.pinv(np.cov(offsets.T)) * (surveys - len(offsets.T) - 2) / (surveys - 1),
         len(offsets.T),
     )
     for name in ("corrected", "naive"):

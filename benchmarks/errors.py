@@ -11,13 +11,14 @@ from pathlib import Path
 
 import numpy as np
 import treecorr
+from scale import sized
 
 import treecorr_pp as tpp
 from treecorr_pp._counting import patch as patches
 from treecorr_pp.diagnostics import report
 
 BINS = {"min_sep": 0.005, "max_sep": 0.08, "nbins": 5}
-SKY = {"parents": 500, "children": 20, "sigma": 0.01}  # about 14,000 objects
+SKY = {"parents": sized(500, 150), "children": 20, "sigma": 0.01}  # about 14,000 objects
 ZCOSMOS = Path(__file__).resolve().parents[2] / "shared" / "data" / "zcosmos"
 
 
@@ -63,7 +64,7 @@ def compare(name, results):
 
 
 def label_cov(draws, rng):
-    mock, rand = tpp.simulate.flat(**SKY, rng=rng), randoms(15_000, rng, npatch=16)
+    mock, rand = tpp.simulate.flat(**SKY, rng=rng), randoms(sized(15_000, 2000), rng, npatch=sized(16, 2))
     n, chance = len(mock.noisy), 0.05 + 0.1 * mock.positions["x"]
     designs = {
         "simple, 10%": lambda: {"truth": mock.relabeled(0.1, rng).truth},

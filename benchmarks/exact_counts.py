@@ -7,11 +7,12 @@ import time
 
 import numpy as np
 import treecorr
+from scale import sized
 from survey import BINS, UNITS, sky
 
 import treecorr_pp as tpp
 
-mock = sky(500_000)[1]
+mock = sky(sized(500_000, 2000))[1]
 weights = np.random.default_rng(0).uniform(0.5, 1.5, len(mock.noisy))
 ra, dec, w = (values[mock.noisy == 1] for values in (mock.positions["ra"], mock.positions["dec"], weights))
 config, threads = BINS | {"bin_slop": 0, "metric": "Arc"}, treecorr.set_omp_threads(None)

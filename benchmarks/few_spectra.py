@@ -8,14 +8,13 @@ with STUDY one of mock, zcosmos, fields, crowding, practice and speed.
 import argparse
 import time
 import warnings
-from concurrent.futures import ProcessPoolExecutor
 from functools import cache, partial
-from multiprocessing import get_context
 
 import numpy as np
 import treecorr
 from errors import ZCOSMOS, show
 from photo_z_survey import SIDE, SLICES, UNITS, randoms, survey
+from scale import in_parallel, sized
 
 import treecorr_pp as tpp
 from treecorr_pp._core.cross import landy_szalay
@@ -66,9 +65,8 @@ def oracle_and_naive(sky, number=1):
     return [on_the_mock()(catalog(sky, w=in_bin(sky[name], number))).xi for name in ("z", "z_phot")]
 
 
-def in_parallel(work, draws):
-    with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
-        return np.array(list(pool.map(work, range(draws))))
+def over_draws(work, draws):
+    return np.array(in_parallel(work, range(draws)))
 
 
 def one_mock(fractions, seed, **options):
@@ -84,7 +82,7 @@ def one_mock(fractions, seed, **options):
 def mock(draws, fractions=(0.003, 0.03, 0.3), **options):
     """A new sky and new spectra in each draw."""
     for fraction, rows in zip(
-        fractions, in_parallel(partial(one_mock, fractions, **options), draws).swapaxes(0, 1)
+        fractions, over_draws(partial(one_mock, fractions, **options), draws).swapaxes(0, 1)
     ):
         oracle, *estimates, noise = rows.swapaxes(0, 1)
         errors = (estimates - oracle) / oracle.mean(axis=0)
@@ -130,7 +128,7 @@ def zcosmos(draws):
         data, estimate = zcosmos_sample(name)
         oracle = estimate(tpp.PPCatalog(ra=data["ra"], dec=data["dec"], w=data["truth_all"], **UNITS)).xi
         fractions = (0.02, 0.05, 0.2, 0.5, 0.8, 0.95)
-        found = in_parallel(partial(one_zcosmos, name, fractions), draws)
+        found = over_draws(partial(one_zcosmos, name, fractions), draws)
         for fraction, (*estimates, low, high, noise) in zip(fractions, found.transpose(1, 2, 0, 3)):
             full, cross, blend = np.mean((estimates - oracle) ** 2, axis=(1, 2))
             covered = [
@@ -159,7 +157,7 @@ def one_fields(per_side, seed):
 
 def fields(draws):
     for per_side in (2, 4):
-        oracle, found, noise = in_parallel(partial(one_fields, per_side), draws).swapaxes(0, 1)
+        oracle, found, noise = over_draws(partial(one_fields, per_side), draws).swapaxes(0, 1)
         errors = (found - oracle) / oracle.mean(axis=0)
         print(f"{per_side**2} fields: w in each bin, the number of targets, and their mean redshift")
         show("    relative bias", errors.mean(axis=0), "7.3f")
@@ -198,9 +196,10 @@ def one_practice(sizes, seed):
     return np.reshape(rows, (len(EDGES) - 1, len(sizes), 5, -1))
 
 
-def practice(draws, sizes=(1000, 4500, 20_000, 100_000)):
+def practice(draws):
     """The amplitude is the mean over the four angles of each method's w over the oracle's, with equal weights."""
-    found = in_parallel(partial(one_practice, sizes), draws)
+    sizes = sized((1000, 4500, 20_000, 100_000), (4500,))
+    found = over_draws(partial(one_practice, sizes), draws)
     amplitudes = np.mean(found / found[..., :1, :].mean(axis=0), axis=-1)
     print("The rms error of the amplitude: with the right map, with a missed pattern, full, blend")
     for number, errors in enumerate(rms(amplitudes[..., 1:] - amplitudes[..., :1])):

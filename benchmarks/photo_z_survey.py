@@ -8,10 +8,15 @@ from functools import cache
 
 import numpy as np
 import treecorr
+from scale import sized
 from scipy import fft
 
 UNITS = {"ra_units": "deg", "dec_units": "deg"}
-SIDE, PIXELS, DENSITY = 8.5, 1024, 1.9 * 3600  # in degrees; along one side; per deg2
+SIDE, PIXELS, DENSITY = (
+    8.5,
+    sized(1024, 64),
+    1.9 * 3600 * sized(1, 0.02),
+)  # in degrees; along one side; per deg2
 SLICES = np.linspace(0.15, 1.23, 37)
 
 
@@ -53,6 +58,6 @@ def survey(seed, density=DENSITY, stars=0.0, crowding=0.0):
 
 
 @cache
-def randoms(n=500_000):
-    ra, dec = np.random.default_rng(0).uniform(-SIDE / 2, SIDE / 2, (2, n))
+def randoms():
+    ra, dec = np.random.default_rng(0).uniform(-SIDE / 2, SIDE / 2, (2, sized(500_000, 10_000)))
     return treecorr.Catalog(ra=ra, dec=dec, **UNITS)

@@ -11,6 +11,7 @@ import time
 
 import numpy as np
 import treecorr
+from scale import sized
 from scipy.special import expit
 from survey import BINS, UNITS, sky
 
@@ -28,7 +29,7 @@ is_target = rng.random(len(mock.noisy)) < 0.2
 score = expit(3 * (rng.normal(3 * is_target) - 1.5) + np.log(0.2 / 0.8))
 is_selected = score > np.quantile(score, 0.8)
 ra, dec = footprint.randoms(args.size, rng=2)
-patches = {"patch_centers": treecorr.Catalog(**mock.positions, npatch=100, rng=rng).patch_centers}
+patches = {"patch_centers": treecorr.Catalog(**mock.positions, npatch=sized(100, 3), rng=rng).patch_centers}
 config = BINS | {"engine": args.engine}
 
 
@@ -47,7 +48,7 @@ tpp.PPNNCorrelation(config).process(
     treecorr.Catalog(ra=[0, 1], dec=[0, 1], **UNITS)
 )  # imports numba, if need be
 times, noise = {name: [] for name in cats}, {}
-for name, cat in 2 * list(cats.items()):
+for name, cat in sized(2, 1) * list(cats.items()):
     start = time.perf_counter()
     result = tpp.wtheta(cat, tpp.PPCatalog(ra=ra, dec=dec, **UNITS, **patches), config)
     times[name].append(time.perf_counter() - start)

@@ -11,6 +11,7 @@ from itertools import combinations_with_replacement, pairwise
 
 import numpy as np
 import treecorr
+from scale import sized
 from survey import BINS, UNITS, sky
 
 import treecorr_pp as tpp
@@ -26,7 +27,7 @@ rng, edges = np.random.default_rng(0), np.linspace(0.2, 1.2, 6)
 z = rng.uniform(0.1, 1.3, len(mock.noisy))
 z_phot, z_spec = rng.normal(z, 0.03 * (1 + z)), z + 0 * mock.truth
 ra, dec = footprint.randoms(5 * args.size, rng=2)
-patches = {"patch_centers": treecorr.Catalog(**mock.positions, npatch=30, rng=rng).patch_centers}
+patches = {"patch_centers": treecorr.Catalog(**mock.positions, npatch=sized(30, 3), rng=rng).patch_centers}
 config = BINS | {"bin_slop": args.bin_slop}
 
 

@@ -7,21 +7,20 @@ One mock has 600,000 objects over 100 deg2. Half are targets, and the selection'
 
 import argparse
 import warnings
-from concurrent.futures import ProcessPoolExecutor
 from functools import cache
-from multiprocessing import get_context
 
 import matplotlib.pyplot as plt
 import numpy as np
 import treecorr
 from data_vector import disc
 from errors import estimator, scatter_only, show
+from scale import in_parallel, sized
 from survey import UNITS
 
 import treecorr_pp as tpp
 
 BINS = {"min_sep": 1, "max_sep": 16, "nbins": 4, "sep_units": "arcmin", "engine": "direct"}
-FRACTIONS = [0.001, 0.003, 0.01, 0.03, 0.1]
+SIZE, FRACTIONS = sized((600_000, [0.001, 0.003, 0.01, 0.03, 0.1]), (3000, [0.1]))
 METHODS = {
     "as given": lambda cat: cat,
     "calibrated": lambda cat: cat.calibrated(keep_given=False),
@@ -36,8 +35,8 @@ def sky():
     warnings.simplefilter("ignore", UserWarning)
     scatter_only()
     footprint, rng = disc(np.sqrt(100 / np.pi)), np.random.default_rng(1)
-    mock = tpp.simulate.on_footprint(footprint, 600_000, sigma=0.07, contamination=0.5, flip=0.2, rng=rng)
-    ra, dec = footprint.randoms(600_000, rng)
+    mock = tpp.simulate.on_footprint(footprint, SIZE, sigma=0.07, contamination=0.5, flip=0.2, rng=rng)
+    ra, dec = footprint.randoms(SIZE, rng)
     return mock, rng.normal(2.5 * mock.truth_all), estimator(treecorr.Catalog(ra=ra, dec=dec, **UNITS), BINS)
 
 
@@ -72,8 +71,7 @@ if __name__ == "__main__":
     )
     show("the oracle", oracle, "7.4f")
     show("the naive estimate's error", naive - oracle, "7.4f")
-    with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
-        found = list(pool.map(one_draw, np.repeat(FRACTIONS, args.draws), range(len(FRACTIONS) * args.draws)))
+    found = in_parallel(one_draw, np.repeat(FRACTIONS, args.draws), range(len(FRACTIONS) * args.draws))
     errors = np.reshape(found, (len(FRACTIONS), args.draws, len(METHODS), -1)) - oracle
     ratios = np.sqrt(np.mean(errors**2, axis=1)) / np.abs(naive - oracle)
     for fraction, rows in zip(FRACTIONS, ratios):

@@ -40,11 +40,12 @@ def test_it_is_closer_to_the_exact_count_than_the_trees(coords, config, sizes):
         counted(*cats, config=config | {"engine": name}) for name in ("direct", "trees", "auto")
     )
     assert np.any(auto.npairs % 1), "nothing was merged"
-    for name in ("weight", "npairs", "meanr"):
+    for name in ("weight", "npairs"):
         ours, theirs = (
             np.linalg.norm(getattr(each, name) / getattr(exact, name) - 1) for each in (auto, trees)
         )
         assert ours < theirs, name
+    assert_allclose(auto.meanr, exact.meanr, rtol=2e-3)
     assert auto.tot == pytest.approx(exact.tot)
     assert_allclose(
         counted(*cats, config=config | {"engine": "auto"}, corr_only=True).weight, auto.weight, rtol=1e-5

@@ -2,14 +2,17 @@
 
 import argparse
 import shutil
+import sys
 from contextlib import suppress
 from pathlib import Path
 from textwrap import indent
+from threading import Timer
 
-from .._bridge import CORRELATION_KEYS
+from .._bridge import CORRELATION_KEYS, Engine
 from .._catalog.catalog import PPCatalog
 from .._correlation.nn import PPNNCorrelation
-from .._counting.parallel import on_root
+from .._counting.binning import Binning
+from .._counting.parallel import on_root, rank_of
 from .._export.sacc import check_name, import_sacc
 from .._export.tracers import check_angular
 from .._export.twopoint import check_twopoint_name
@@ -40,6 +43,9 @@ MISPLACED = {
     key: f"{key} is a key of `label`. To measure, give the classifier's score as noisy_col, with truth_col."
     for key in ("score_col", "score_eval", "campaign_file_name", "method")
 }
+#: The seconds after which a run on trees is told of the quicker engine.
+_LONG_RUN = 60
+_HINT = "treecorr-pp: with engine=auto, the counts of such a run are several times faster, and at least as accurate."
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -122,6 +128,15 @@ def _remove_counts(folder: Path) -> None:
         folder.rmdir()
 
 
+def _auto_is_far_quicker(config: Settings, bins: PIPNNCorrelation) -> bool:
+    """Whether the run is on trees by default, and is mostly counts in which that engine merges points."""
+    if config.keys() & {"engine", "source_file_name", *_BASIS, *_BITS}:
+        return False
+    with suppress(ValueError):
+        return Binning.of(Engine(bins, "3d")).suits_balls
+    return False
+
+
 def run(args: argparse.Namespace) -> None:
     config = configs.load(args.config, args.overrides, KEYS, MISPLACED)
     measurement.check_outputs(config, OUTPUTS, args.config)
@@ -156,7 +171,13 @@ def run(args: argparse.Namespace) -> None:
         config["cov"] = read_covariance(config["cov"])
     for_export["cov"] = config.get("cov")
     has_bins = shapes or "z_edges" in config
-    result = _measure_bins(config, shapes, args.comm) if has_bins else _measure(config, args.comm)
+    hint = Timer(_LONG_RUN, print, [_HINT], {"file": sys.stderr})
+    if rank_of(args.comm) == 0 and _auto_is_far_quicker(config, bins):
+        hint.start()
+    try:
+        result = _measure_bins(config, shapes, args.comm) if has_bins else _measure(config, args.comm)
+    finally:
+        hint.cancel()
 
     def finish() -> None:
         print(result, flush=True)

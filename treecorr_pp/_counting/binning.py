@@ -14,6 +14,8 @@ from .._typing import Array
 
 _SEPARATIONS = {"Euclidean": "distance", "Periodic": "distance", "Arc": "angle"}
 _SEPARATIONS |= {"Rperp": "perpendicular", "FisherRperp": "perpendicular"}
+#: With more bins than this, it is quicker to find the bin of each pair.
+_MOST_BINS = 50
 
 
 class Points(NamedTuple):
@@ -71,6 +73,12 @@ class Binning(Picklable):
         if self.separation != "perpendicular":
             return 0.0
         return min(max(np.abs(self.rpar)), self.top if self.second == "pi" else np.inf)
+
+    @property
+    def suits_balls(self) -> bool:
+        """Whether only a pair's distance matters, and there are few enough edges to test pairs against each."""
+        has_direction = self.separation == "perpendicular" or np.isfinite(self.rpar).any() or any(self.period)
+        return not has_direction and self.size <= _MOST_BINS
 
     @property
     def fits_period(self) -> bool:

@@ -97,4 +97,4 @@ def decode(data: bytes, name: str) -> str:
     if "\0" in text or re.search("[\x01-\x08\x0e-\x19]", text[:4096]):
         raise ValueError(f"{name} is not FITS, HDF5 or Parquet, nor text: it has NUL or other binary bytes.")
     text = text.replace("\ufeff", "").replace("\N{MINUS SIGN}", "-").rstrip("\x1a")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+    return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text

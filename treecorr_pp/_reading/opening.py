@@ -11,7 +11,7 @@ from .files import File
 from .formats import astropy_formats
 from .formats.hdf5 import HdfTable
 from .formats.parquet import ParquetTable, open_folder
-from .formats.text import TextTable
+from .formats.plain_text import text_table
 from .join import Match
 from .table import MemoryTable, StackedTable, Table
 
@@ -46,7 +46,7 @@ def _open_text(file: File, path: Path, delimiter: str | None, marker: str) -> Ta
             raise ValueError(f"{file.name} states its own layout, so leave delimiter and comment_marker out.")
         return table
     try:
-        plain = TextTable(text, file.name, delimiter, marker)
+        plain = text_table(text, file.name, delimiter, marker)
     except ValueError:
         if delimiter is not None or (table := astropy_formats.read_with_readme(file, path, text)) is None:
             raise

@@ -23,9 +23,7 @@ from .moments import count_few, finished, mean_formulas, parts_of
 
 AnyTree: TypeAlias = Resolutions | Joined
 
-#: With more bins than this, it is quicker to find the bin of each pair than to test pairs against each edge.
-_MOST_BINS = 50
-#: The same holds for up to this many pairs.
+#: For up to this many pairs, it is quicker to find the bin of each than to walk the trees.
 _FEW_PAIRS = 50_000
 #: With this many times more points, one set is far denser than another.
 _DENSER = 200
@@ -49,11 +47,7 @@ class DirectEngine(Engine):
 
     @cached_property
     def _uses_balls(self) -> bool:
-        binning = self._binning
-        has_direction = (
-            binning.separation == "perpendicular" or np.isfinite(binning.rpar).any() or any(binning.period)
-        )
-        return not has_direction and self.nbins <= _MOST_BINS
+        return self._binning.suits_balls
 
     @cached_property
     def _plan(self) -> tuple[Array, Array, Array]:
