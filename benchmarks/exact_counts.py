@@ -8,7 +8,7 @@ import time
 import numpy as np
 import treecorr
 from scale import sized
-from survey import BINS, UNITS, sky
+from survey import BINS, UNITS, load_compiled_code, sky
 
 import treecorr_pp as tpp
 
@@ -47,9 +47,7 @@ try:
 except ImportError:
     print("Corrfunc is not installed; it needs the GSL headers (libgsl-dev).")
 
-counted(
-    tpp.PPNNCorrelation, treecorr.Catalog(ra=[0, 1], dec=[0, 1], **UNITS), engine="direct"
-)  # imports numba
+load_compiled_code()
 first = None
 for name, run in runs.items():
     start = time.perf_counter()

@@ -13,7 +13,7 @@ import numpy as np
 import treecorr
 from scale import sized
 from scipy.special import expit
-from survey import BINS, UNITS, sky
+from survey import BINS, UNITS, load_compiled_code, sky
 
 import treecorr_pp as tpp
 
@@ -44,9 +44,7 @@ cats = {
     "the same, keeping the soft label": catalog(score).calibrated(floor=0.1),
     "learned, keeping the hard label": catalog(is_selected, features={"score": score}).learned(),
 }
-tpp.PPNNCorrelation(config).process(
-    treecorr.Catalog(ra=[0, 1], dec=[0, 1], **UNITS)
-)  # imports numba, if need be
+load_compiled_code()
 times, noise = {name: [] for name in cats}, {}
 for name, cat in sized(2, 1) * list(cats.items()):
     start = time.perf_counter()

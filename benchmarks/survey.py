@@ -33,6 +33,8 @@ RUNS = {
     "stored-rr": "wtheta again with RR in cache_dir, and new labels",
     "from-file": "drop-in from HDF5 files, in memory",
     "low-mem": "drop-in from HDF5 files, with low_mem",
+    "from-file-auto": "from-file with engine=auto",
+    "low-mem-auto": "low-mem with engine=auto",
 }
 
 
@@ -61,6 +63,17 @@ def prepare(folder, size, density, npatch):
     np.save(folder / "centers.npy", centers)
 
 
+def load_compiled_code():
+    """Imports are not timed."""
+    import treecorr
+
+    import treecorr_pp as tpp
+
+    for n in (2, 2000):
+        ra, dec = np.random.default_rng(0).random((2, n))
+        tpp.PPNNCorrelation(BINS, engine="auto").process(treecorr.Catalog(ra=ra, dec=dec, **UNITS))
+
+
 def analyze(run, folder, skip_covariance, bin_slop):
     """Return the seconds of each step. The patch centers are given, and imports are not timed."""
     import h5py
@@ -71,8 +84,8 @@ def analyze(run, folder, skip_covariance, bin_slop):
 
     config, comm = BINS | ({} if bin_slop is None else {"bin_slop": bin_slop}), None
     if run.endswith(("direct", "auto")):
-        config["engine"] = run.split("-")[-1]
-        tpp.PPNNCorrelation(config).process(treecorr.Catalog(ra=[0, 1], dec=[0, 1], **UNITS))  # imports numba
+        config["engine"], run = run.split("-")[-1], run.removesuffix("-auto")
+        load_compiled_code()
     if "rank" in run:
         from mpi4py import MPI
 

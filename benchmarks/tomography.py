@@ -12,7 +12,7 @@ from itertools import combinations_with_replacement, pairwise
 import numpy as np
 import treecorr
 from scale import sized
-from survey import BINS, UNITS, sky
+from survey import BINS, UNITS, load_compiled_code, sky
 
 import treecorr_pp as tpp
 
@@ -56,9 +56,7 @@ def ours(engine):
     tpp.tomography(bins, tpp.PPCatalog(ra=ra, dec=dec, **UNITS, **patches), config, engine=engine)
 
 
-tpp.PPNNCorrelation(config, engine="direct").process(
-    treecorr.Catalog(ra=[0, 1], dec=[0, 1], **UNITS)
-)  # imports numba
+load_compiled_code()
 first = None
 for name in ["TreeCorr", *args.engines]:
     start = time.perf_counter()

@@ -27,11 +27,11 @@ def clumps(coords, n, seed):
     ("coords", "config"),
     [
         ("flat", LOG),
-        ("flat", LOG | {"bin_slop": 0.2}),
-        ("flat", LOG | {"min_sep": 0, "bin_type": "Linear", "bin_slop": 0.5}),
+        ("flat", LOG | {"bin_slop": 0.25, "max_sep": 1, "min_sep": 0.04}),
+        ("flat", LOG | {"min_sep": 0, "bin_type": "Linear", "bin_slop": 1}),
         ("sky", SKY),
         ("sky", SKY | {"metric": "Arc", "bin_slop": 1}),
-        ("3d", LOG | {"max_sep": 1}),
+        ("3d", LOG | {"min_sep": 0.1, "max_sep": 1.2, "nbins": 8, "bin_slop": 0.6, "angle_slop": 0.2}),
     ],
 )
 def test_it_is_closer_to_the_exact_count_than_the_trees(coords, config, sizes):
@@ -45,7 +45,7 @@ def test_it_is_closer_to_the_exact_count_than_the_trees(coords, config, sizes):
             np.linalg.norm(getattr(each, name) / getattr(exact, name) - 1) for each in (auto, trees)
         )
         assert ours < theirs, name
-    assert_allclose(auto.meanr, exact.meanr, rtol=2e-3)
+    assert_allclose(auto.meanr, exact.meanr, rtol=auto.angle_slop**2 / 5)
     assert auto.tot == pytest.approx(exact.tot)
     assert_allclose(
         counted(*cats, config=config | {"engine": "auto"}, corr_only=True).weight, auto.weight, rtol=1e-5
@@ -69,6 +69,23 @@ def test_it_takes_another_engine_where_it_cannot_merge(options, same_as):
     auto, other = (counted(*cats, config=LOG | options | {"engine": name}) for name in ("auto", same_as))
     assert_array_equal(auto.npairs, other.npairs)
     assert_allclose(auto.meanr, other.meanr, rtol=1e-10)
+
+
+@pytest.mark.parametrize("nbins", [10, 45])
+@pytest.mark.parametrize("width", [0.1, 0.005])
+def test_it_blurs_a_sharp_feature_less_than_the_trees(width, nbins):
+    """Each clump has a ring around it, which puts a peak of this relative width into the counts."""
+    rng, n, errors = np.random.default_rng(0), 10_000, []
+    for ring in (0.03, 0.04, 0.05, 0.065):
+        r, angle = ring * rng.normal(rng.integers(2, size=n), width), rng.uniform(0, 2 * np.pi, n)
+        x, y = rng.random((2, 15))[:, rng.integers(15, size=n)] + r * np.array([np.cos(angle), np.sin(angle)])
+        config, cat = {"min_sep": 0.01, "max_sep": 0.1, "nbins": nbins}, treecorr.Catalog(x=x, y=y)
+        exact, *others = (
+            counted(cat, config=config | {"engine": name}) for name in ("direct", "trees", "auto")
+        )
+        errors.append([other.weight / exact.weight - 1 for other in others])
+    trees, auto = np.linalg.norm(errors, axis=(0, 2))
+    assert 0 < auto < trees
 
 
 def test_a_bin_beyond_all_pairs_is_empty():

@@ -9,7 +9,7 @@ from ..._typing import Array
 from .compiling import jit, jit_sum
 
 #: Smaller leaves leave fewer pairs to test, but take longer to find.
-_LEAF_SIZE = 100
+_LEAF_SIZE = 64
 
 #: A ball holds the points from `start` to `stop`, which stand for a `number` of objects, around their
 #: weighted mean. With δ a point's offset from there, the last four are the weighted means

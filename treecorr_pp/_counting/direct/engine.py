@@ -31,9 +31,9 @@ _DENSER = 200
 _BLOCK = 4_000_000
 #: These can be counted in well under a second.
 _PAIRS_IN_A_MOMENT = 2e8
-#: A cell's radius is at most this many times the slop, and this fraction of the separation. docs/validation.md has
-#: the accuracy that follows. The radius grows in steps of at least the last factor, since each needs its own trees.
-_CELL_OVER_SLOP, _LARGEST_CELL, _STEP = 1.5, 0.15, 2.4
+#: A cell's radius is at most this many times the slop: larger cells blur a sharp feature of ξ more than TreeCorr does.
+#: It is also at most this fraction of the separation; and it grows in steps of this factor, since each needs new trees.
+_CELL_OVER_SLOP, _LARGEST_CELL, _STEP = 0.7, 0.15, 1.9
 
 
 class DirectEngine(Engine):
@@ -94,8 +94,9 @@ class DirectEngine(Engine):
 
     def _moments(self, first: BallTree, second: BallTree | None, distances: Array) -> Array:
         """The sums of `edges.count` over all the leaves of `first`."""
-        # A ramp with the variance of the true separations about that of two cells. On average those are also larger.
         other, dimensions = second or first, self._dimensions
+        # An edge becomes a ramp with the variance of the separations between two cells' objects. Its shift keeps the
+        # count of uniform points unbiased.
         spread = first.spread + other.spread
         blur = (3 * spread / dimensions) ** 0.5, spread * (1 - 2 / dimensions)
 
@@ -116,9 +117,8 @@ class DirectEngine(Engine):
         """Those sums for all bins. Bins in which both sides keep their cells are counted together."""
         other, (distances, firsts, _) = second or first, self._plan
         gap = math.dist(first.center, other.center) - (first.radius + other.radius) * (1 + 1e-9)
-        shrink = (
-            8 if _DENSER * first.size < other.size else 1
-        )  # Far sparser points do better in small leaves.
+        # Far sparser points do better in small leaves.
+        shrink = 8 if _DENSER * first.size < other.size else 1
         moments = np.zeros((len(first.sets), firsts[-1], 6))
         for step, following in pairwise([*sorted({0, *first.steps, *other.steps}), self.nbins]):
             start, stop = firsts[step], firsts[following]
