@@ -138,7 +138,7 @@ class TreeCounter(Counter):
         if patch not in self._forests:
             forest = Forest(patch, self.engine)
             if self._kept and patch.sample.factor is None:
-                contents = patch.summary.row[["parent", "content", "n"]].item()
+                contents = patch.summary.row["content"].item(), patch.summary.group_sums.tobytes()
                 forest = self._kept.trees.setdefault(
                     (*contents, self.engine.tree_settings(patch.side)), forest
                 )
