@@ -353,7 +353,9 @@ def test_a_correction_fields_and_a_covariance_reach_the_export(s):
     assert_allclose(np.triu(beyond, 1), np.triu(wanted.dd.added_cov(), 1), atol=1e-6)
 
 
-@pytest.mark.parametrize(("changes", "times"), [([], 1), (["engine=trees"], 0), (["nbins=60"], 0)])
+@pytest.mark.parametrize(
+    ("changes", "times"), [([], 1), (["engine=trees"], 0), (["nbins=60"], 0), (["bin_slop=1"], 0)]
+)
 def test_a_long_run_on_trees_is_told_once_of_the_quicker_engine(s, capsys, monkeypatch, changes, times):
     monkeypatch.setattr(run, "_LONG_RUN", 0)
     with warnings.catch_warnings(action="ignore"):

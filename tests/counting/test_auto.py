@@ -95,6 +95,13 @@ def test_a_bin_beyond_all_pairs_is_empty():
     assert found.npairs[:3].all() and not found.npairs[3:].any() and not found.weight[3:].any()
 
 
+def test_a_few_pairs_are_not_lost_beside_a_dense_clump():
+    x, y = np.random.default_rng(0).normal(0, 0.01, (2, 20_000))
+    cat = treecorr.Catalog(x=np.r_[x, 0.35, -0.35], y=np.r_[y, 0, 0], w=np.r_[1 + x, 1, 1])
+    found = counted(cat, config={"min_sep": 0.125, "max_sep": 2, "nbins": 4, "engine": "auto"})
+    assert_allclose([found.npairs, found.weight], [[0, 40_000, 1, 0]] * 2, rtol=1e-3)
+
+
 @pytest.mark.parametrize("correction", ["full", "blend"])
 def test_a_corrected_measurement_and_its_errors_are_nearly_the_exact_ones(correction):
     """Soft labels on most objects leave enough residuals for those to be merged too."""

@@ -258,3 +258,11 @@ def test_warnings_name_their_bins():
         "Bins 0 x 0:",
         "Bins 1 x 1:",
     }
+
+
+def test_an_nz_file_may_have_an_empty_column_but_no_empty_cell(tmp_path):
+    (path := tmp_path / "nz.csv").write_text("z,notes,n\n0.1,,1\n0.2,,3\n")
+    assert_array_equal(read_curves(path, "source", 1), [[[0.1, 0.2], [1, 3]]])
+    path.write_text("z,n\n0.1,1\n0.2,\n")
+    with pytest.raises(ValueError, match=r"column 'n'.*line 3.*finite number"):
+        read_curves(path, "source", 1)

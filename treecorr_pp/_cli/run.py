@@ -129,8 +129,9 @@ def _remove_counts(folder: Path) -> None:
 
 
 def _auto_is_far_quicker(config: Settings, bins: PIPNNCorrelation) -> bool:
-    """Whether the run is on trees by default, and is mostly counts in which that engine merges points."""
-    if config.keys() & {"engine", "source_file_name", *_BASIS, *_BITS}:
+    """Whether the run is on trees by default, has a small slop, and is mostly counts that can be merged."""
+    slop = bins.bin_slop * bins.bin_size / (1 if bins.bin_type == "Log" else bins.max_sep)
+    if slop > 0.03 or config.keys() & {"engine", "source_file_name", *_BASIS, *_BITS}:
         return False
     with suppress(ValueError):
         return Binning.of(Engine(bins, "3d")).suits_balls

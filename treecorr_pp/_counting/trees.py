@@ -139,9 +139,8 @@ class TreeCounter(Counter):
             forest = Forest(patch, self.engine)
             if self._kept and patch.sample.factor is None:
                 contents = patch.summary.row["content"].item(), patch.summary.group_sums.tobytes()
-                forest = self._kept.trees.setdefault(
-                    (*contents, self.engine.tree_settings(patch.side)), forest
-                )
+                key = contents, self.engine.tree_settings(patch.side)
+                forest = self._kept.trees.setdefault(key, forest)
                 forest.engine = self.engine
             self._forests[patch] = forest
         return self._forests[patch]

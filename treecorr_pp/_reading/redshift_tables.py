@@ -56,6 +56,8 @@ def _table_in(source: Any, ext: int | str | None, side: str, option: str) -> Tab
 def curves_in(source: Any, side: str, option: str, ext: int | str | None = None) -> list[Curve]:
     """Those of a file or a table: its redshifts, and each of its columns BIN1, BIN2, ... or else each other one."""
     table = _table_in(source, ext, side, option)
+    if table.nrows < 2:
+        raise ValueError(f"{option}: {table.name} needs at least two rows, but has {table.nrows}.")
     names = {k + 1: re.sub(r"[^a-z0-9]", "", name.lower()) for k, name in enumerate(table.names)}
     roles = {
         role: [k for k, name in names.items() if re.fullmatch(pattern, name)]
@@ -63,7 +65,12 @@ def curves_in(source: Any, side: str, option: str, ext: int | str | None = None)
     }
 
     def column(number: int) -> Array:
-        return table.column(table.names[number - 1] if table.names else number, option).numbers()
+        found = table.column(table.names[number - 1] if table.names else number, option)
+        for row in np.flatnonzero(~np.isfinite(found.numbers()))[:1].tolist():
+            raise ValueError(
+                f"{found.name}, {found.locate(row)}: an n(z) needs a finite number in every cell."
+            )
+        return found.numbers()
 
     if roles["middle"]:
         z = column(roles["middle"][0])
@@ -84,6 +91,7 @@ def curves_in(source: Any, side: str, option: str, ext: int | str | None = None)
             warn(InputWarning(f"{message} Name that column z_mid to say so, or z_low for their lower edges."))
     bins = {int(found[1]): k for k, name in names.items() if (found := re.fullmatch(r"bin(\d+)", name))}
     others = [k for k in range(1, table.width + 1) if not any(k in taken for taken in roles.values())]
+    others = [k for k in others if not table.read(k - 1, range(table.nrows), False).missing.all()]
     return [_checked(z, column(k), option) for k in [bins[number] for number in sorted(bins)] or others]
 
 

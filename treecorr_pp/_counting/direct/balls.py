@@ -127,10 +127,8 @@ def tree_of(rows: Array, largest_leaf: float, leaf_size: int = _LEAF_SIZE) -> Ba
 
 def joined(trees: Sequence[BallTree]) -> BallTree:
     points, leaves = [tree.points for tree in trees], [tree.balls[tree.leaves] for tree in trees]
-    owners, balls = (
-        np.repeat(np.arange(len(trees)), list(map(len, leaves))),
-        np.concatenate(leaves, dtype=BALL),
-    )
+    owners = np.repeat(np.arange(len(trees)), list(map(len, leaves)))
+    balls = np.concatenate(leaves, dtype=BALL)
     starts = np.cumsum([0, *(each.shape[1] for each in points)])[owners]
     balls["start"] += starts
     balls["stop"] += starts

@@ -308,7 +308,7 @@ def count(
     """The (trees, bins, 6) sums for the leaves `begin` to `end` of `one`, with the points of `two` that `which` names.
 
     Those are `ALL`; or where the trees are the same, the `LATER` points or each leaf's `OWN`. The `blur` is half
-    the width of each edge, and what to add to r².
+    the width of each edge, and by how much its middle is lowered in r².
     """
     by_tree, closer = np.zeros((one.trees[-1] + 1, len(edges) + 1, 6)), np.zeros(4)
     room = np.empty((5, _BATCH + two.leaf_size)), np.empty((6, _BATCH + two.leaf_size + _LANES), np.float32)

@@ -27,6 +27,8 @@ AnyTree: TypeAlias = Resolutions | Joined
 _FEW_PAIRS = 50_000
 #: With this many times more points, one set is far denser than another.
 _DENSER = 200
+#: This share of the pairs that were moved out of a bin is well beyond their rounding.
+_ROUNDING = 1e-5
 #: The pairs of points that repay handing a block of leaves to another thread.
 _BLOCK = 4_000_000
 #: These can be counted in well under a second.
@@ -120,13 +122,17 @@ class DirectEngine(Engine):
         # Far sparser points do better in small leaves.
         shrink = 8 if _DENSER * first.size < other.size else 1
         moments = np.zeros((len(first.sets), firsts[-1], 6))
-        for step, following in pairwise([*sorted({0, *first.steps, *other.steps}), self.nbins]):
-            start, stop = firsts[step], firsts[following]
+
+        def fill(start: int, stop: int, step: int) -> None:
             if gap <= (widest := distances[stop]):
-                one, two = first.tree(step, widest / shrink), other.tree(step, widest)
-                moments[:, start:stop] = self._moments(
-                    one, two if second else None, distances[start : stop + 1]
-                )
+                one, two = first.tree(step, widest / shrink), other.tree(step, widest) if second else None
+                moments[:, start:stop] = self._moments(one, two, distances[start : stop + 1])
+
+        for step, following in pairwise([*sorted({0, *first.steps, *other.steps}), self.nbins]):
+            fill(firsts[step], firsts[following], step)
+        # Shared pairs leave rounding errors. Where those may be all that is left, the points themselves are counted.
+        for part in np.flatnonzero(np.any(moments[..., 0] < _ROUNDING * moments[..., 4], axis=0)).tolist():
+            fill(part, part + 1, step=-1)
         return moments
 
     def _count_balls(self, first: AnyTree, second: AnyTree | None) -> Array:

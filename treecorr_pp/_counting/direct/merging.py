@@ -65,9 +65,8 @@ class Resolutions:
         coarse, worthwhile, size = self._tree(None, np.inf), [], self.size
         leaves = coarse.balls[coarse.leaves]
         for step, radius in radii.items():
-            filling = (
-                1.5 * (leaves["radius"] / radius) ** self._dimensions
-            )  # about so many cells would fill a leaf
+            # About so many cells would fill each leaf.
+            filling = 1.5 * (leaves["radius"] / radius) ** self._dimensions
             left = np.sum(filling / (1 + filling / leaves["number"]))
             if left <= _WORTH * size and size >= _FEWEST:
                 worthwhile.append(step)

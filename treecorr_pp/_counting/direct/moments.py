@@ -7,8 +7,8 @@ from .compiling import jit
 
 #: Parts of bins are at most this wide in ln r. Those of a bin from 0 end at this fraction of its width.
 _WIDEST_PART, _INNERMOST = 0.25, 0.01
-#: Single precision is not trusted in a bin this much lighter than what was moved; and this much of that is rounding.
-_LIGHTEST, _ROUNDING = 1e-3, 1e-5
+#: Single precision is not trusted in a bin this much lighter than what was moved.
+_LIGHTEST = 1e-3
 
 
 def parts_of(edges: Array) -> tuple[Array, Array]:
@@ -75,7 +75,7 @@ def finished(moments: Array, firsts: Array, formulas: Array, units: Array) -> tu
         for tree in range(len(moments)):
             for part in range(firsts[k], firsts[k + 1]):
                 found = moments[tree, part]
-                if found[0] <= _ROUNDING * found[4]:  # what rounding left of pairs that all moved down
+                if found[0] == 0:  # The rest is what rounding left of pairs that all moved down.
                     continue
                 npairs, weight, moved = npairs + found[0], weight + found[1], moved + found[5]
                 sums[tree, 0, k] += found[1] * units[tree]
