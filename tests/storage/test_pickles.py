@@ -10,6 +10,7 @@ from zipfile import ZipFile
 
 import numpy as np
 import pytest
+import scipy
 from astropy.table import Table
 from direct import BINS, SAMPLES, Sample, counted, grid, measured
 from numpy.testing import assert_allclose
@@ -57,7 +58,10 @@ def released_pickles():
 @pytest.mark.parametrize(("path", "name"), list(released_pickles()))
 def test_released_pickles_give_the_numbers_that_their_release_did(path, name):
     with ZipFile(path) as archive:
-        thing, wanted = pickle.loads(archive.read(f"{name}.pickle")), json.loads(archive.read(f"{name}.json"))
+        saved, wanted = archive.read(f"{name}.pickle"), json.loads(archive.read(f"{name}.json"))
+    if b"scipy.interpolate" in saved and np.lib.NumpyVersion(scipy.__version__) < "1.17.0":
+        pytest.skip("the sample holds a spline of SciPy 1.17, which earlier ones cannot read")
+    thing = pickle.loads(saved)
     if path.stem == "pickles_0.1" and name.startswith(
         ("Result", "Tomography")
     ):  # These had fewer members then.
