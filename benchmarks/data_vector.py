@@ -97,8 +97,9 @@ def ensemble(surveys):
         print(f"{name:16}" + "".join(f"{span(row / scatter):>16}" for row in rows))
     compare_correlations("cov", found["cov"].mean(axis=0), found["corrected"])
     compare_correlations("label_cov", found["label_cov"].mean(axis=0), offsets)
+    invert = sized(np.linalg.inv, np.linalg.pinv)  # A tiny ensemble has fewer surveys than points.
     precision, size = (
-        np.linalg.pinv(np.cov(offsets.T)) * (surveys - len(offsets.T) - 2) / (surveys - 1),
+        invert(np.cov(offsets.T)) * (surveys - len(offsets.T) - 2) / (surveys - 1),
         len(offsets.T),
     )
     for name in ("corrected", "naive"):

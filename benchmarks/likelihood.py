@@ -43,7 +43,7 @@ def fit(draws):
     (bias, error), (oracle, oracle_error) = np.transpose(fits, (1, 2, 0, 3))
     show("the mean bias of each bin: corrected, oracle", [*bias.mean(axis=0), *oracle.mean(axis=0)], "7.3f")
     show("the standard error of their difference", np.std(bias - oracle, axis=0) / draws**0.5, "7.3f")
-    show("the scatter: corrected, oracle", [*bias.std(axis=0), *oracle.std(axis=0)], "7.3f")
+    show("the scatter: corrected, oracle", [*bias.std(axis=0, ddof=1), *oracle.std(axis=0, ddof=1)], "7.3f")
     quoted = np.sqrt(np.mean(np.c_[error, oracle_error] ** 2, axis=0))
     show("the rms quoted error: corrected, oracle", quoted, "7.3f")
 

@@ -35,9 +35,8 @@ if __name__ == "__main__":
     parser.add_argument("--npatches", type=int, nargs="+", default=[100, 1000])
     args = parser.parse_args()
     for npatch in args.npatches:
-        ((pairs, file, peak),) = in_parallel(
-            measured, [args.size], [npatch]
-        )  # a new process, with its own peak
+        # In a new process, which has its own peak.
+        ((pairs, file, peak),) = in_parallel(measured, [args.size], [npatch])
         print(
             f"{npatch} patches, {pairs:,} pairs of neighbors: a file of {file:.1f} MB, peak memory {peak:.0f} MB"
         )

@@ -12,11 +12,8 @@ from scale import sized
 from scipy import fft
 
 UNITS = {"ra_units": "deg", "dec_units": "deg"}
-SIDE, PIXELS, DENSITY = (
-    8.5,
-    sized(1024, 64),
-    1.9 * 3600 * sized(1, 0.02),
-)  # in degrees; along one side; per deg2
+#: In degrees; along one side; per deg2.
+SIDE, PIXELS, DENSITY = 8.5, sized(1024, 64), 1.9 * 3600 * sized(1, 0.02)
 SLICES = np.linspace(0.15, 1.23, 37)
 
 

@@ -4,7 +4,6 @@ TreeCorr drops any cell whose weights sum to zero, so each tree holds weights of
 counted group by group, which measures the label noise at little extra cost.
 """
 
-import math
 from collections import defaultdict
 from functools import cached_property
 from typing import NamedTuple
@@ -47,11 +46,10 @@ class Bundle(NamedTuple):
 
 def _signed(sums: Array, one: Tree | Bundle, two: Tree) -> Array:
     """The sums over pairs of signed weights, from those that the engine found for their sizes."""
-    signed, per_pair = sums * np.asarray(one.sign * two.sign)[..., None], one.per_pair * two.per_pair
-    signed[..., NPAIRS, :] = sums[..., NPAIRS, :] * per_pair
-    if math.isnan(np.add.reduce(per_pair, axis=None)):
-        by_weight = sums[..., WEIGHT, :] * (one.per_weight * two.per_weight)
-        signed[..., NPAIRS, :] = np.where(np.isnan(per_pair), by_weight, signed[..., NPAIRS, :])
+    sign, per_pair = one.sign * two.sign, one.per_pair * two.per_pair
+    by_weight = sums[..., WEIGHT, :] * one.per_weight * two.per_weight
+    signed = sums * np.asarray(sign)[..., None]
+    signed[..., NPAIRS, :] = np.where(np.isnan(per_pair), by_weight, sums[..., NPAIRS, :] * per_pair)
     return signed
 
 

@@ -66,11 +66,12 @@ def curves_in(source: Any, side: str, option: str, ext: int | str | None = None)
 
     def column(number: int) -> Array:
         found = table.column(table.names[number - 1] if table.names else number, option)
-        for row in np.flatnonzero(~np.isfinite(found.numbers()))[:1].tolist():
+        values = found.numbers()
+        if len(bad := np.flatnonzero(~np.isfinite(values))):
             raise ValueError(
-                f"{found.name}, {found.locate(row)}: an n(z) needs a finite number in every cell."
+                f"{found.name}, {found.locate(int(bad[0]))}: an n(z) needs a finite number in every cell."
             )
-        return found.numbers()
+        return values
 
     if roles["middle"]:
         z = column(roles["middle"][0])

@@ -12,6 +12,7 @@ from .text import TextTable
 
 #: The characters at the top that give the layout and the types; and the fewest that repay importing pyarrow.
 _HEAD, _LONG = 2**16, 2**22
+_IN_NUMBERS = "0123456789.eE+-naN"
 
 
 def _single_spaced(body: bytes) -> bytes:
@@ -34,11 +35,11 @@ class PlainTextTable(Table):
         self._arguments, top = (text, name, delimiter, marker), text[:_HEAD].rpartition("\n")[0]
         self._head = head = TextTable(top, name, delimiter, marker)
         self.name, self.names, separator = name, head.names, (head._layout.delimiter or " ").encode()
-        if head.nrows < 2 or head.width < 2 or (marker and marker in "0123456789.eE+-naN"):
+        if head.nrows < 2 or head.width < 2 or (marker and marker in _IN_NUMBERS):
             raise ValueError("The table is too small to judge.")
         start = sum(len(line) + 1 for line in top.split("\n")[: head._line_numbers[0] - 1])
         body = text[start:].encode()
-        if body.translate(None, b"0123456789.eE+-naN\n" + separator):
+        if body.translate(None, _IN_NUMBERS.encode() + b"\n" + separator):
             raise ValueError("The table has more than numbers.")
         numbers = [str(k) for k in range(head.width)]
         self._cells = csv.read_csv(
