@@ -43,6 +43,10 @@ class _Listing(contextlib.nullcontext[None]):
         super().__init__()
         self.names = self.check_valid_ext = lambda ext: columns_in(ext)
 
+    def has_col(self, col: str, *, ext: str | None = None) -> bool:
+        """TreeCorr asks this in place of `names` after its release 5.1."""
+        return col in self.names(ext)
+
 
 class CatalogBase(Catalog):
     """Turns the private steps of loading a catalog into hooks of our own."""
