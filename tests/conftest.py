@@ -18,3 +18,15 @@ def shared():
     if not folder.is_dir():
         pytest.skip("the outside data is not here")
     return folder
+
+
+@pytest.fixture
+def processed(monkeypatch):
+    """The job of each count that is made."""
+    from treecorr_pp._counting import loop  # TreeCorr must not load before OMP_WAIT_POLICY is set.
+
+    jobs, count = [], loop.count
+    monkeypatch.setattr(
+        loop, "count", lambda counter, job, *more: jobs.append(job) or count(counter, job, *more)
+    )
+    return jobs

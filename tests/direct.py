@@ -107,6 +107,6 @@ def measured(cat, rand, cls=tpp.PPNNCorrelation, config=BINS, **options):
     return dd
 
 
-def as_exported(result):
-    """The covariance of a full correction, with no variance below that of the label noise."""
-    return result.cov + np.diag(np.maximum((result.label_cov() - result.cov).diagonal(), 0))
+def raised(cov, result):
+    """A covariance from patches, with no variance below the label noise of a `result`."""
+    return cov + np.diag(np.maximum((result.label_cov() - cov).diagonal(), 0))

@@ -65,6 +65,21 @@ with pytest.raises(ValueError, match="ranks have different patches"):
     counted(s.catalog(patch_centers=grid(2) + 0.01 * comm.rank), comm=comm)
 
 
+class WithoutPlainPickles(MPI.Intracomm):
+    """Plain MPI fails on a pickle of 2 GB, so none may go this way."""
+
+    gather = bcast = send = recv = None
+
+
+guarded = WithoutPlainPickles(comm)
+assert_allclose(tpp.wtheta(cat, rand, blend, comm=guarded).xi, serial.xi, atol=1e-6)
+assert_allclose(
+    counted(rand, sources, cls=tpp.PPNGCorrelation, comm=guarded).xi,
+    counted(rand, sources, cls=tpp.PPNGCorrelation).xi,
+)
+assert_allclose(counted(rand, comm=guarded, patch_method="local").weight, 2 * counted(rand).weight)
+
+
 def broken(*args):
     raise OSError("the disk is gone")
 

@@ -12,6 +12,7 @@ from pathlib import Path
 from unittest.mock import patch
 
 import numpy as np
+import treecorr
 from direct import BINS, Sample, counted, grid, measured
 from direct_fields import CLASSES, EXACT, Sources
 
@@ -113,7 +114,7 @@ def labeled_further(campaign):
 
 
 def of_correlation(corr):
-    jackknife = corr.estimate_cov("jackknife", cross_patch_weight="mean")
+    jackknife = treecorr.estimate_multi_cov([corr], "jackknife", cross_patch_weight="mean")
     return [corr.xi, corr.varxi, corr.meanr, corr.label_cov(), jackknife, corr.results[0, 0].weight]
 
 

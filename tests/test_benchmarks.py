@@ -56,4 +56,6 @@ def test_a_benchmark_prints_its_figures(command, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(patch, "NGROUPS", patch.NGROUPS)
     monkeypatch.setattr(treecorr.util, "max_omp_threads", treecorr.util.max_omp_threads)
     runpy.run_path(str(FOLDER / f"{name}.py"), run_name="__main__")
-    assert re.search(r"\d\.\d|\d{3}", capsys.readouterr().out)
+    printed = capsys.readouterr().out
+    assert re.search(r"\d\.\d|\d{3}", printed)
+    assert not re.search(r"\b(nan|inf)\b", printed, re.I), printed

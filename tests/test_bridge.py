@@ -11,6 +11,7 @@ import pytest
 import treecorr
 
 import treecorr_pp as tpp
+from treecorr_pp._bridge.catalogs import _Listing
 
 PACKAGE = Path(tpp.__file__).parent
 CATALOG = """_get_center_size _single_patch _centers _npatch _patch _patches _w _ra _dec _x _sumw _sumw2 _nobj
@@ -20,7 +21,7 @@ CORRELATION = """_set_metric _set_num_threads _get_minmax_size _builder _bintype
 _sep_units _metric _coords _ro _zero_copy _mean_weight _finalize _clear _rr _dr _rd _rr_weight _var_num _cov _ok
 _corr_only _meanww _write_rr _write_dr _write_rd _write_data _write_col_names _write_params _get_npatch _keep_ok
 _jackknife_pairs _sample_pairs _marked_pairs _bootstrap_pairs _calculate_xi_from_pairs _processed_cats1
-_processed_cats2 _lookup_dict _rng _valid_params _letters _cls _xi _calculateVar2 _read_from_data"""
+_processed_cats2 _lookup_dict _rng _valid_params _letters _cls _xi _calculateVar2 _read_from_data _check_cpw"""
 
 
 def live_objects():
@@ -88,3 +89,8 @@ def test_our_classes_may_replace_treecorrs(monkeypatch, tmp_path, kind):
     wanted = pipeline()
     monkeypatch.setattr(treecorr, f"{kind}Correlation", getattr(tpp, f"PP{kind}Correlation"))
     np.testing.assert_allclose(pipeline(), wanted)
+
+
+def test_the_reader_answers_as_treecorrs_next_release_asks():
+    reader = _Listing(lambda ext: ["ra"] if ext is None else ["dec"])
+    assert reader.has_col("ra") and reader.has_col("dec", ext="2") and not reader.has_col("dec", ext=None)

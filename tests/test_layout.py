@@ -42,6 +42,13 @@ def imports():
     return graph
 
 
+def packages_imported_by(path):
+    nodes = list(ast.walk(ast.parse(path.read_text())))
+    names = [alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names]
+    names += [node.module for node in nodes if isinstance(node, ast.ImportFrom) and not node.level]
+    return {name.partition(".")[0] for name in names}
+
+
 def test_imports_point_one_way():
     level = {name: k for k, names in enumerate(LAYERS) for name in names}
     graph = imports()
@@ -61,7 +68,9 @@ def test_the_core_knows_neither_files_nor_treecorr():
                 "_pickles",
                 "_warnings",
             }
-            assert "import treecorr" not in PACKAGE.joinpath(*module).with_suffix(".py").read_text()
+            assert "treecorr" not in packages_imported_by(PACKAGE.joinpath(*module).with_suffix(".py")), (
+                module
+            )
 
 
 def test_importing_loads_only_the_core():

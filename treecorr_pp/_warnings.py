@@ -48,10 +48,14 @@ _SUBJECT = ContextVar("subject", default="")
 
 @contextmanager
 def about(subject: str) -> Iterator[None]:
-    """Start every warning from this block with its `subject`, such as a redshift bin."""
+    """Start every warning and refusal from this block with its `subject`, such as a redshift bin."""
     token = _SUBJECT.set(subject and f"{subject}: ")
     try:
         yield
+    except (ValueError, RuntimeError) as error:
+        if subject and len(error.args) == 1:
+            error.args = (f"{subject}: {error}",)
+        raise
     finally:
         _SUBJECT.reset(token)
 

@@ -154,8 +154,11 @@ def test_iip_is_a_product_of_weights():
     s = Survey()
     plain = treecorr.Catalog(**dict(zip("xyz", s.xyz.T)), w=s.w / s.p)
     for config in ({}, {"nmu": 3}):
-        config = config | {"weighting": "iip", "normalization": "distinct"}
-        ours, theirs = (measure(cat, s.randoms(), config) for cat in (s.catalog(), plain))
+        config, iip = config | {"normalization": "distinct"}, {"weighting": "iip"}
+        ours, theirs = measure(s.catalog(), s.randoms(), config | iip), measure(plain, s.randoms(), config)
+        for route in (measure, tpp.wtheta):
+            with pytest.raises(ValueError, match="weighting='iip' .* the data have none"):
+                route(plain, s.randoms(), BINS | config | iip)
         assert_allclose([ours.xi.ravel(), ours.varxi], [theirs.xi.ravel(), theirs.varxi], atol=1e-6)
         assert_array_equal(ours.npairs, theirs.npairs)
 

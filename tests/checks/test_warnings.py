@@ -130,9 +130,17 @@ def test_few_wrong_labels_are_told_with_errors_from_patches(wrong):
     assert [f"only {wrong} wrong labels" in str(alarm) for alarm in alarms] == ([True] if wrong < 20 else [])
     result, _ = said(lambda: tpp.wtheta(cat, rand, BINS))
     assert ("95% low" in str(result).splitlines()[0]) == (wrong < 20)
-    assert np.all(
-        result.interval[1] - result.xi > 2.3 * result.sigma
-    )  # Student's t for nine patches, and more
+
+    # Student's t for nine patches, on the jackknife with the noise of two more wrong labels than were seen.
+    from_patches = treecorr.estimate_multi_cov([result.dd], "jackknife").diagonal()
+    total, share = result.dd.tot * 2, result.rr.weight / result.rr.tot
+    xi, seen, more = np.maximum(np.maximum(result.xi, result.naive), 0), 2 * wrong / total, 2 * 2 / total
+    singles = 4 * more * ((1 + xi) / (share * total**0.5) + xi**2)
+    pairs = 2 * ((seen + more) ** 2 - seen**2) * (1 + xi) / share
+    pairs += result.dd._label_noise().missed_by_resampling
+    pairs *= np.minimum((wrong + 2) ** 2 * (1 + xi) * share / 2 / 0.25, 1)
+    margin = 2.306004 * np.sqrt(np.maximum(from_patches + singles + pairs, result.sigma**2))
+    assert_allclose(result.interval - result.xi, [-margin, margin], rtol=0.01)
 
 
 def test_pairs_of_wrong_labels_that_are_too_rare_are_told():
@@ -142,7 +150,7 @@ def test_pairs_of_wrong_labels_that_are_too_rare_are_told():
     dd, alarms = said(lambda: measured(cat, s.randoms(patch_centers=grid(4)), config=config))
     assert len(alarms) == 1
     assert "pairs of wrong labels" in str(alarms[0])
-    assert dd.label_cov()[0, 0] > dd.varxi[0]
+    assert dd.label_cov()[0, 0] > treecorr.estimate_multi_cov([dd], "jackknife")[0, 0]
     assert "pairs of wrong labels" in flat(report(dd, cat))
 
 

@@ -188,22 +188,21 @@ def test_bad_configs_are_one_line(s, text, capsys):
     assert "run.yaml" in line
 
 
-def test_a_killed_run_resumes(s, monkeypatch):
+def test_a_killed_run_resumes(s, processed):
     script = """
-import os, signal, treecorr_pp as tpp
+import os, signal
 from treecorr_pp._cli.main import main
-process = tpp.PPNNCorrelation.process
-def dying(self, cat, *others, **options):
-    return process(self, cat, *others, **options) if cat.noisy is not None else os.kill(os.getpid(), signal.SIGKILL)
-tpp.PPNNCorrelation.process = dying
+from treecorr_pp._counting import loop
+count = loop.count
+def dying(counter, job, *options):
+    return count(counter, job, *options) if job.summaries[0][0].row["m"] else os.kill(os.getpid(), signal.SIGKILL)
+loop.count = dying
 main(["run", "run.yaml"])
 """
     assert subprocess.run([sys.executable, "-c", script]).returncode == -signal.SIGKILL
     assert os.listdir("out") == ["w.txt.counts"]
-    calls, process = [], tpp.PPNNCorrelation.process
-    monkeypatch.setattr(tpp.PPNNCorrelation, "process", lambda *a, **k: calls.append(process(*a, **k)))
     assert main(["run", "run.yaml"]) == 0
-    assert len(calls) == 1 and os.listdir("out") == ["w.txt"]
+    assert len(processed) == 1 and os.listdir("out") == ["w.txt"]
     assert_allclose(written().xi, s.xi(), atol=1e-6)
 
 

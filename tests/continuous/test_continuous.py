@@ -182,7 +182,7 @@ def test_top_hats_give_the_binned_estimate_and_covariance(method, weight, rand_p
     if method == "shot":  # its pairs of residuals are pooled over other bins
         assert np.allclose(xi.cov, binned.cov, rtol=0.02)
     else:
-        assert_near(xi.cov, binned.estimate_cov(method), 1e-5)
+        assert_near(xi.cov, treecorr.estimate_multi_cov([binned], method), 1e-5)
 
 
 @pytest.mark.parametrize("metric", ["Euclidean", "Arc"])

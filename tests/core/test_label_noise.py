@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from direct import BINS, Sample, allows_false_alarms, counted, grid, landy_szalay, measured
+from direct import BINS, Sample, allows_false_alarms, counted, grid, landy_szalay, measured, raised
 from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
 
@@ -63,7 +63,7 @@ def test_label_noise_enters_shot_variance_once_and_patch_variance_not_again():
     assert np.linalg.eigvalsh(noise).min() > -1e-15 < 0 < shot.diagonal().min()
     patched = measured(cat, rand, config=BINS | {"var_method": "jackknife", "cross_patch_weight": "match"})
     rows, _ = patched.build_cov_design_matrix("jackknife")
-    assert_allclose(patched.cov, 8 * np.cov(rows.T, ddof=0))
+    assert_allclose(patched.cov, raised(8 * np.cov(rows.T, ddof=0), patched))
     assert_allclose(patched.label_cov(), noise)
 
 

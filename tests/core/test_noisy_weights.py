@@ -48,3 +48,12 @@ def test_weights_that_flatten_the_selection_are_noticed_as_w():
     assert not summarize(s.catalog(noisy_w=1 / completeness)).warnings
     s.noisy = s.truth_all * (s.rng.random(6000) < 0.7)
     assert not summarize(s.catalog(w=1 + s.truth_all - s.noisy)).warnings  # These have no pattern on the sky.
+
+
+@pytest.mark.parametrize("scale", [0.2, 5])
+def test_weights_on_another_scale_than_w_draw_a_warning(scale):
+    s = Sample(1, weighted=True)
+    with pytest.warns(tpp.WeightsWarning, match=f"noisy_w is {scale} times w"):
+        result = tpp.wtheta(s.catalog(noisy_w=scale * s.w), s.randoms(), BINS)
+    assert "times w on average" in str(result)
+    assert not tpp.diagnostics.summarize(s.catalog(noisy_w=scale * s.w).calibrated()).warnings

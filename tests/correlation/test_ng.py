@@ -3,7 +3,18 @@ import pickle
 import numpy as np
 import pytest
 import treecorr
-from direct import BINS, SAMPLES, Sample, allows_false_alarms, binned, counted, grid, measured, pair_weights
+from direct import (
+    BINS,
+    SAMPLES,
+    Sample,
+    allows_false_alarms,
+    binned,
+    counted,
+    grid,
+    measured,
+    pair_weights,
+    raised,
+)
 from direct_fields import CLASSES, EXACT, TREECORRS, Sources
 from hypothesis import given
 from hypothesis import strategies as st
@@ -72,8 +83,8 @@ def test_each_jackknife_row_has_its_own_scaling_and_randoms(field):
         corr = lensing(field, *cats[:2], config=JACKKNIFE)
         raw = corr.varxi
         corr.calculateXi(**{"r" + field: counted(cats[2], cats[1], cls=classes[field], config=JACKKNIFE)})
-        assert_allclose(corr.cov, wanted, atol=1e-10)
-        assert_allclose([corr.varxi, corr.raw_varxi], [wanted.diagonal(), raw], atol=1e-10)
+        assert_allclose(corr.cov, raised(wanted, corr), atol=1e-10)
+        assert_allclose([corr.varxi, corr.raw_varxi], [raised(wanted, corr).diagonal(), raw], atol=1e-10)
 
 
 @pytest.mark.parametrize("method", ["jackknife", "sample", "bootstrap", "marked_bootstrap", "shot"])

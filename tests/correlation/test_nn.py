@@ -59,7 +59,6 @@ def far(s):
     [
         (2, {}),
         (2, {"bin_type": "Linear", "min_sep": 0}),
-        (2, {"bin_type": "TwoD", "min_sep": 0, "nbins": 5}),
         (2, {"metric": "Periodic", "period": 1}),
         (3, {}),
         (3, {"metric": "Periodic", "period": 4}),
@@ -79,6 +78,20 @@ def test_all_labeled_is_treecorr_on_the_true_sample(dim, options):
     assert_allclose(ours.weight, theirs.weight, rtol=1e-6)
     assert_allclose(ours.npairs, theirs.npairs, atol=1e-6)
     assert_allclose(ours.varxi, theirs.varxi, rtol=1e-5)
+
+
+def test_a_two_d_auto_correlation_is_treecorrs_and_does_not_go_with_dr():
+    s, config = Sample(3, m=300, weighted=True), BINS | {"bin_type": "TwoD", "min_sep": 0, "nbins": 5}
+    ours, theirs = counted(s.catalog(), config=config), counted(s.oracle(), cls=NN, config=config)
+    rr = counted(s.randoms(), config=config)
+    for found, wanted in zip(ours.calculateXi(rr=rr), theirs.calculateXi(rr=rr)):
+        assert_allclose(found, wanted, rtol=1e-5, atol=1e-7)
+    assert_allclose([ours.weight, ours.npairs], [theirs.weight, theirs.npairs], rtol=1e-6)
+    with pytest.raises(ValueError, match=r"process\(cat, cat\)"):
+        measured(s.catalog(), s.randoms(), config=config)
+    with pytest.warns(tpp.InputWarning, match="far too high"):
+        assert measured(s.oracle(), s.randoms(), config=config).xi.mean() > 0.8
+    assert abs(tpp.wtheta(s.catalog(), s.randoms(), config).xi.mean()) < 0.1
 
 
 @pytest.mark.parametrize("metric", ["Euclidean", "Arc"])

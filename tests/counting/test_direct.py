@@ -166,3 +166,15 @@ def test_a_cache_that_cannot_be_saved_is_no_obstacle(monkeypatch):
 def test_compiled_work_comes_in_blocks_that_let_an_interrupt_through():
     blocks = list(compiling.in_threads(lambda begin, end: end - begin, 10**6, 1, most=40))
     assert (max(blocks), sum(blocks)) == (40, 10**6)
+
+
+@pytest.mark.parametrize("spacing", [1.0, 0.1])
+@pytest.mark.parametrize(("kind", "high", "nbins"), [("Log", 10, 3), ("Log", 16, 4), ("Linear", 10, 9)])
+def test_pairs_on_an_edge_fall_where_treecorr_puts_them(spacing, kind, high, nbins):
+    cat = treecorr.Catalog(**dict(zip("xy", spacing * np.mgrid[:30, :30].reshape(2, -1))))
+    config = {"bin_type": kind, "min_sep": spacing, "max_sep": high * spacing, "nbins": nbins, "brute": True}
+    wanted = counted(cat, cls=treecorr.NNCorrelation, config=config).npairs
+    for corr_only in (False, True):
+        assert_array_equal(
+            counted(cat, config=config | {"engine": "direct"}, corr_only=corr_only).weight, wanted
+        )

@@ -123,13 +123,12 @@ def test_no_file_or_plot_has_an_error_below_the_label_noise(tmp_path):
     survey = tpp.simulate.lensing_survey(FOOTPRINT, 6000, 100, labeled=0.012, rng=2)
     result = tpp.wtheta(survey.lenses(EDGES[:2])[0], FOOTPRINT, CONFIG, min_sep=0.5, max_sep=3)
     noise = np.sqrt(result.label_cov().diagonal())
-    assert np.any(result.sigma < 0.8 * noise)
+    assert np.any(treecorr.estimate_multi_cov([result.dd], "jackknife").diagonal() < (0.8 * noise) ** 2)
+    assert np.all(result.sigma >= noise * (1 - 1e-12))
     result.write(tmp_path / "w.fits")
     bars = result.plot(tmp_path / "w.png").containers[-1].lines[2][0].get_segments()
     shown = [np.ptp(bars, axis=1)[:, 1] / 2 / result.theta, Table.read(tmp_path / "w.fits", 1)["sigma_xi"]]
-    assert_allclose(
-        [*shown, np.sqrt(result.to_sacc().covariance.dense.diagonal())], [np.maximum(result.sigma, noise)] * 3
-    )
+    assert_allclose([*shown, np.sqrt(result.to_sacc().covariance.dense.diagonal())], [result.sigma] * 3)
 
 
 def test_bins_without_pairs_are_left_out(tmp_path):

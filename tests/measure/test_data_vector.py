@@ -8,7 +8,7 @@ import twopoint
 import yaml
 from astropy.io import fits
 from astropy.table import Table
-from direct import BINS, SAMPLES, Sample, as_exported, counted, grid, landy_szalay, pair_weights
+from direct import BINS, SAMPLES, Sample, counted, grid, landy_szalay, pair_weights, raised
 from direct_fields import EXACT, Sources
 from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
@@ -79,7 +79,7 @@ def test_every_number_is_the_direct_sum():
     assert_allclose(result.xi, direct(None), atol=1e-6)
     assert_allclose(result.naive, direct(None, naive=True), atol=1e-6)
     rows, naive_rows = ([direct(k, naive) for k in range(4)] for naive in (False, True))
-    assert_allclose(result.cov, 3 * np.cov(np.transpose(rows), ddof=0), rtol=1e-4, atol=1e-9)
+    assert_allclose(result.cov, raised(3 * np.cov(np.transpose(rows), ddof=0), result), rtol=1e-4, atol=1e-9)
     assert_allclose(result["gammat", 1, 0].xi, result.xi[16:20])
     assert_allclose(
         result["gammat", 1, 0].naive_sigma, np.sqrt(3 * np.var(naive_rows, axis=0))[16:20], rtol=1e-4
@@ -162,7 +162,9 @@ def test_files_and_pickles_keep_everything(tmp_path):
     ]
     for found in (*loaded, pickle.loads(pickle.dumps(result))):
         assert_allclose([found.xi, found.naive], [result.xi, result.naive], atol=1e-7)
-        assert_allclose([found.cov, found.label_cov()], [result.cov, result.label_cov()], atol=1e-9)
+        assert_allclose(
+            [raised(found.cov, found), found.label_cov()], [result.cov, result.label_cov()], atol=1e-9
+        )
         assert_allclose(found.distributions[0].cov, result.distributions[0].cov, atol=1e-9)
         assert_allclose(found["xim", 0, 0].corr.estimate_cov("jackknife"), result.cov[8:, 8:], atol=1e-12)
     assert str(loaded[0]) == str(result) and "no inverse" in str(result)
@@ -186,7 +188,7 @@ def test_sacc_reads_it_back(on_sky, tmp_path):
         }[each.kind]
         order += list(data.indices(kind, names))
     assert_allclose([data.mean[order], np.array(data.get_tag("theta"))[order]], [on_sky.xi, on_sky.theta])
-    assert_allclose(data.covariance.dense[np.ix_(order, order)], as_exported(on_sky))
+    assert_allclose(data.covariance.dense[np.ix_(order, order)], on_sky.cov)
     assert list(np.array(data.get_tag("corrected"))[order]) == 12 * [True] + 12 * [False]
     assert_allclose(data.tracers["lens_1"].nz, on_sky.distributions[1].table()[1])
     assert_allclose(data.tracers["source_1"].nz, SOURCE_NZ[1][1])
@@ -197,7 +199,7 @@ def test_sacc_reads_it_back(on_sky, tmp_path):
 def test_twopoint_reads_it_back(on_sky, tmp_path):
     on_sky.to_twopoint(tmp_path / "v.fits", source_nz=SOURCE_NZ)
     data = twopoint.TwoPointFile.from_fits(str(tmp_path / "v.fits"))
-    assert_allclose(data.covmat, as_exported(on_sky))
+    assert_allclose(data.covmat, on_sky.cov)
     for each in on_sky.spectra:
         spectrum, (i, j) = data.get_spectrum(each.kind), each.pair
         assert_allclose(spectrum.get_pair(i + 1, j + 1), [each.theta, each.xi])
@@ -221,9 +223,7 @@ def test_twopoint_reads_it_back(on_sky, tmp_path):
         False,
     ]
     on_sky.clustering.to_twopoint(tmp_path / "w.fits")
-    assert_allclose(
-        twopoint.TwoPointFile.from_fits(str(tmp_path / "w.fits")).covmat, as_exported(on_sky)[:4, :4]
-    )
+    assert_allclose(twopoint.TwoPointFile.from_fits(str(tmp_path / "w.fits")).covmat, on_sky.cov[:4, :4])
     with pytest.warns(UserWarning, match="has no nz_source"):
         on_sky.to_twopoint(tmp_path / "v.fits")
     with pytest.raises(ValueError, match="same increasing redshifts"):
@@ -269,7 +269,7 @@ def test_one_config_gives_the_same(survey, tmp_path, monkeypatch, low_mem):
     )
     found = twopoint.TwoPointFile.from_fits("2pt.fits")
     assert_allclose(np.concatenate([each.value for each in found.spectra]), wanted.xi, rtol=1e-6)
-    assert_allclose(found.covmat, as_exported(wanted), rtol=1e-5)
+    assert_allclose(found.covmat, wanted.cov, rtol=1e-5)
     assert_allclose(found.get_kernel("nz_lens").ngal, [each.number / 45_000 for each in wanted.distributions])
     assert_allclose(found.get_kernel("nz_source").nzs[1], SOURCE_NZ[1][1])
     assert_allclose(
@@ -301,3 +301,23 @@ def test_the_simulated_shear_is_tangential_around_the_galaxies(survey):
     assert ng.xi[0] > 0.01 * (1 - quiet.z_true.max() / 2) * 3 / 43
     assert np.isfinite(survey.z_spec).sum() == round(0.3 * len(survey.z_true))
     assert abs(np.mean(survey.z_true < 0.1) - 0.1) < 4 * np.sqrt(0.1 / 3000) + 4 * 0.1 * np.sqrt(11 / 3000)
+
+
+def test_the_constructor_of_0_2_takes_the_number_of_sources():
+    made = flat(1)[3]
+    parts = made.clustering, {(0, 0): made["gammat", 0, 0].corr}, {}, made.cov[:8, :8]
+    for result in (
+        tpp.DataVector(*parts, 1),
+        tpp.DataVector(*parts, nsources=1),
+        tpp.DataVector(*parts, [None]),
+    ):
+        assert_allclose([result.xi, result.sigma], [made.xi[:8], made.sigma[:8]])
+    with pytest.raises(TypeError, match="either"):
+        tpp.DataVector(*parts)
+
+
+def test_a_flip_in_the_config_must_be_that_of_the_sources():
+    s = Sample()
+    arguments = [s.catalog()], [Sources().catalog(flip_g2=True), Sources().catalog()], s.randoms()
+    with pytest.raises(ValueError, match="flip_g2 is in this config, but source bin 1 was made without it"):
+        tpp.data_vector(*arguments, BINS | {"flip_g2": True}, npatch=4)

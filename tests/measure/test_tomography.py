@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import sacc
-from direct import BINS, SAMPLES, Sample, as_exported, binned, grid, landy_szalay, pair_weights
+from direct import BINS, SAMPLES, Sample, binned, grid, landy_szalay, pair_weights, raised
 from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
 from skies import SKY, disc
@@ -38,7 +38,7 @@ def test_tomography_is_the_direct_sum_with_one_rr(processed):
     assert_allclose(result.xi, direct(slice(None), s.rand), atol=1e-6)
     patch, rand = s.catalog(patch_centers=grid(2)).patch, s.randoms(patch_centers=grid(2)).patch
     rows = [direct(patch != k, s.rand[rand != k]) for k in range(4)]
-    assert_allclose(result.cov, 3 * np.cov(np.transpose(rows), ddof=0), atol=1e-7)
+    assert_allclose(result.cov, raised(3 * np.cov(np.transpose(rows), ddof=0), result), atol=1e-7)
     assert_allclose(result.label_cov().diagonal()[4:8], result[1, 0].label_cov().diagonal())
 
 
@@ -47,9 +47,14 @@ def test_tomography_files(tmp_path):
     result.write(tmp_path / "t.txt")
     for path in (tmp_path / "t.txt", *SAMPLES.glob("tomography_v*.fits")):
         loaded = tpp.Tomography.from_file(path)
-        assert_allclose(loaded.cov, result.cov, rtol=1e-6)
+        assert_allclose(raised(loaded.cov, loaded), result.cov, rtol=1e-6)  # as older files were not
         assert_allclose(loaded[0, 1].dd.estimate_cov("jackknife"), result.cov[4:8, 4:8], rtol=1e-6)
-        assert [str(loaded[pair]) for pair in result.pairs] == [str(result[pair]) for pair in result.pairs]
+        assert_allclose([loaded.xi, loaded.naive], [result.xi, result.naive], rtol=1e-6)
+        is_same = np.isclose(loaded.sigma, result.sigma)
+        assert_allclose(loaded.interval[:, is_same], result.interval[:, is_same], rtol=1e-6)
+        for pair in result.pairs:
+            assert [*map(str, loaded[pair].report.labels)] == [*map(str, result[pair].report.labels)]
+    assert str(tpp.Tomography.from_file(tmp_path / "t.txt")) == str(result)
     assert result.plot(tmp_path / "t.png").shape == (2, 2)
 
 
@@ -153,7 +158,16 @@ def test_sacc_reads_back_in_order(mock, tmp_path):
     data = sacc.Sacc.load_fits(str(tmp_path / "w.sacc"))
     order = np.concatenate([data.indices("galaxy_density_xi", (names[i], names[j])) for i, j in result.pairs])
     assert_allclose(data.mean[order], result.xi)
-    assert_allclose(data.covariance.dense[np.ix_(order, order)], as_exported(result))
+    assert_allclose(data.covariance.dense[np.ix_(order, order)], result.cov)
     assert_allclose(np.array(data.get_tag("theta"))[order], 60 * result.theta)
     with pytest.warns(tpp.CovarianceWarning, match="Hartlap"):
         assert_allclose(result[0, 0].to_sacc().mean, result[0, 0].xi)
+
+
+def test_an_empty_bin_is_named_before_anything_is_counted(processed):
+    s = Sample()
+    z = s.rng.random(300)
+    bins = tpp.redshift_bins([0, 1, 2], x=s.xy[:, 0], y=s.xy[:, 1], z_phot=z**1.2, z_spec=z + 0 * s.truth)
+    with pytest.raises(ValueError, match="Bin 1: .* a redshift bin is not empty"):
+        tpp.tomography(bins, s.randoms(), BINS, npatch=4)
+    assert not processed

@@ -12,6 +12,7 @@ import sacc
 import treecorr
 from direct import TESTS
 from numpy.testing import assert_allclose
+from scipy.linalg import block_diag
 from skies import UNITS, disc
 
 import treecorr_pp as tpp
@@ -105,8 +106,13 @@ def test_cut_catalogs_give_the_data_vector_of_their_parent(tmp_path, monkeypatch
     sigma = np.sqrt(wanted.cov.diagonal())
     assert_allclose(data.mean / sigma, wanted.xi / sigma, atol=1e-3)
     assert_allclose(
-        data.covariance.dense / np.outer(sigma, sigma), wanted.cov / np.outer(sigma, sigma), atol=1e-3
+        data.covariance.dense.diagonal(), np.concatenate([corr.varxi for corr in results]), rtol=1e-6
     )
+    # Cut catalogs group their spectra differently, and so measure another label noise, to which errors are raised.
+    cov = data.covariance.dense - block_diag(*(corr.added_cov() for corr in results))
+    wanted_cov = wanted.cov - block_diag(*(spectrum.corr.added_cov() for spectrum in wanted.spectra))
+    assert_allclose(cov / np.outer(sigma, sigma), wanted_cov / np.outer(sigma, sigma), atol=1e-3)
+    assert_allclose(np.sqrt(data.covariance.dense.diagonal()), sigma, rtol=0.03)
     for k, targets in enumerate(wanted.distributions):
         found = data.tracers[f"lens_{k}"]
         assert_allclose(found.nz, np.interp(found.z, *targets.table()), atol=1e-9)

@@ -3,7 +3,7 @@ import pickle
 import numpy as np
 import pytest
 import treecorr
-from direct import BINS, Sample, as_exported, counted, grid, measured
+from direct import BINS, Sample, counted, grid, measured
 from numpy.testing import assert_allclose
 from skies import SKY, disc
 
@@ -93,9 +93,7 @@ def test_a_result_writes_itself_and_plots(form, tmp_path):
     assert_allclose(treecorr.NNCorrelation.from_file(str(tmp_path / f"w.{form}")).xi, result.xi)
     ax = result.plot(tmp_path / "w.png")
     naive = tpp.baselines.naive(s.catalog(), s.randoms(), BINS, npatch=4)
-    for (points, caps, _), xi, cov in zip(
-        ax.containers, (naive.xi, result.xi), (naive.cov, as_exported(result))
-    ):
+    for (points, caps, _), xi, cov in zip(ax.containers, (naive.xi, result.xi), (naive.cov, result.cov)):
         assert_allclose(points.get_ydata(), result.theta * xi, atol=1e-7)
         assert_allclose(
             caps[1].get_ydata() - points.get_ydata(), result.theta * np.sqrt(cov.diagonal()), rtol=1e-5

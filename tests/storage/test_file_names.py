@@ -7,7 +7,7 @@ import lzma
 import pandas as pd
 import pytest
 import sacc
-from direct import BINS, Sample
+from direct import BINS, Sample, grid, measured
 from numpy.testing import assert_allclose, assert_array_equal
 
 import treecorr_pp as tpp
@@ -74,3 +74,15 @@ def test_a_tracer_keeps_its_name_or_is_refused(tmp_path, tracer, kept, lost):
     assert list(getattr(sacc.Sacc, f"load_{kept}")(str(tmp_path / f"w.{kept}")).tracers) == [tracer]
     with pytest.raises(ValueError, match="cannot hold a tracer"):
         result.to_sacc(tmp_path / f"w.{lost}", tracers=[tracer])
+
+
+@pytest.mark.parametrize("patches", [False, True])
+def test_a_count_in_treecorrs_format_has_commas_too(patches, tmp_path):
+    s, config = Sample(), BINS | {"var_method": "jackknife", "cross_patch_weight": "match"}
+    dd = measured(s.oracle(patch_centers=grid(2)), s.randoms(patch_centers=grid(2)), config=config)
+    dd.write(tmp_path / "w.csv", write_patch_results=patches, write_cov=True, precision=16)
+    assert_allclose(pd.read_csv(tmp_path / "w.csv", comment="#")["xi"], dd.xi)
+    read = tpp.PPNNCorrelation.from_file(tmp_path / "w.csv")
+    assert_allclose([read.xi, *read.cov], [dd.xi, *dd.cov])
+    if patches:
+        assert_allclose(read.estimate_cov("jackknife"), dd.cov)

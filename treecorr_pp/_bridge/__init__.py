@@ -22,6 +22,7 @@ from .correlations import (
     NNCorrelation,
     NNHooks,
     components_of,
+    drawing_from,
     empty_result,
     field_variance,
     hidden_of,

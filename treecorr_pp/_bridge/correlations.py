@@ -1,7 +1,9 @@
 """The private side of TreeCorr's correlations: what all kinds share, and what pair counts add."""
 
+import copy
 import logging
-from collections.abc import Iterable, Mapping, Sized
+from collections.abc import Iterable, Iterator, Mapping, Sized
+from contextlib import contextmanager
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -93,6 +95,16 @@ def rng_of(corr: treecorr.Corr2) -> np.random.Generator | None:
     return corr._rng
 
 
+@contextmanager
+def drawing_from(corr: treecorr.Corr2, rng: np.random.Generator) -> Iterator[None]:
+    """Have a correlation draw its bootstraps from a copy of `rng`, so that the same ones can be drawn again."""
+    own, corr._rng = corr._rng, copy.deepcopy(rng)
+    try:
+        yield
+    finally:
+        corr._rng = own
+
+
 def visited(corr: treecorr.NNCorrelation) -> Array:
     """Which pairs of patches a correlation holds."""
     return corr._ok
@@ -145,6 +157,13 @@ class Corr2Hooks(treecorr.Corr2):
     def _before_resampling(self) -> None:
         raise NotImplementedError
 
+    def _default_weight(self, method: str) -> str | None:
+        """The `cross_patch_weight` for a method if none is passed. None leaves that to the config."""
+        raise NotImplementedError
+
+    def _check_cpw(self, method: str, cross_patch_weight: str | None) -> str:
+        return super()._check_cpw(method, cross_patch_weight or self._default_weight(method))
+
     def _get_npatch(self) -> int:
         self._before_resampling()
         return super()._get_npatch()
@@ -193,7 +212,8 @@ class Corr2Hooks(treecorr.Corr2):
         self._clear()
 
     def _sums_to_means(self) -> None:
-        self._finalize()
+        with np.errstate(all="ignore"):  # Weights may cancel, and pairs at one place have ln r = −∞.
+            self._finalize()
 
     def _main_table(self) -> tuple[dict[str, Array], dict[str, Any]]:
         """The columns and header that TreeCorr would write."""

@@ -1,5 +1,6 @@
 """TreeCorr's trees and its C++ counter."""
 
+import math
 import sys
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
@@ -11,6 +12,9 @@ import treecorr
 from .._threads import allowed_threads
 from .._typing import Array, Config
 from .correlations import components_of
+
+#: A min_sep that leaves out only a separation of 0, and is too small to move the edge of any other bin.
+_JUST_ABOVE_ZERO = 1e-100
 
 
 def threads_for(corr: treecorr.Corr2, asked: int | None) -> int:
@@ -60,7 +64,7 @@ class Engine:
         self.min_sep: float = corr._min_sep
         #: Whether the bins hold both directions of a pair, and whether the range of rpar does.
         self.mirrored, self.symmetric = corr.bin_type == "TwoD", corr.min_rpar == -corr.max_rpar
-        self._sums, self._threads_in_use = np.zeros((4, self.nbins)), self.threads
+        self._sums = np.zeros((4, self.nbins))
         self._start(corr.angle_slop)
 
     def _start(self, angle_slop: float) -> None:
@@ -80,23 +84,48 @@ class Engine:
             self.corr._min_sep * np.exp(steps) if self.corr.bin_type == "Log" else self.corr._min_sep + steps
         )
 
+    def _bin_of(self, square: float) -> int:
+        """The bin of a squared separation, by TreeCorr's own arithmetic."""
+        r, start = math.sqrt(square), self.corr._min_sep
+        offset = math.log(r) - math.log(start) if self.corr.bin_type == "Log" else r - start
+        return int(offset / self.corr._bin_size)
+
+    @property
+    def squared_edges(self) -> Array:
+        """The least r² that TreeCorr puts in each bin, and then the least that it leaves out.
+
+        Points on a grid have many pairs on an edge, whose bin then hangs on the last digit of these.
+        """
+        squares = self.edges**2
+        for k, square in enumerate(squares.tolist()[1:-1], start=1):
+            while self._bin_of(square) >= k:
+                square = math.nextafter(square, 0)
+            while self._bin_of(square) < k:
+                square = math.nextafter(square, math.inf)
+            squares[k] = square
+        squares[[0, -1]] = np.square([self.corr._min_sep, self.corr._max_sep])
+        return squares
+
     @property
     def rpar_range(self) -> tuple[float, float]:
         low, high = self.corr.min_rpar, self.corr.max_rpar
         return -np.inf if low == -sys.float_info.max else low, np.inf if high == sys.float_info.max else high
 
-    def skip_zero_separation(self) -> None:
-        """Never pair an object in one tree with itself in another, where rounding may have moved it."""
+    def skip_zero_separation(self, in_two_trees: bool) -> None:
+        """Leave out pairs at one place, which TreeCorr counts or not as rounding has it.
+
+        If an object is `in_two_trees`, slop must not pair it with itself either.
+        """
         corr = self.corr
         reaches_zero = corr.b >= 1 if corr.bin_type == "Log" else corr._min_sep <= 2 * corr.b
         if reaches_zero:
-            self.min_sep = corr._min_sep or 1e-9 * corr._bin_size
-            self._start(min(corr.angle_slop, 0.5))
+            self.min_sep = corr._min_sep or _JUST_ABOVE_ZERO
+            self._start(min(corr.angle_slop, 0.5) if in_two_trees else corr.angle_slop)
 
     def use_threads(self, many: bool = True) -> None:
         """Small jobs run on one thread: waking the others costs more, and far more on a busy machine."""
-        if (wanted := self.threads if many else 1) != self._threads_in_use:
-            self._threads_in_use = treecorr.set_omp_threads(wanted)
+        if (wanted := self.threads if many else 1) != treecorr.get_omp_threads():
+            treecorr.set_omp_threads(wanted)
 
     def _tree_options(self, side: int) -> Config:
         corr = self.corr
@@ -106,7 +135,7 @@ class Engine:
         return options | {key: getattr(corr, key) for key in ("split_method", "min_top", "max_top", "coords")}
 
     def tree_settings(self, side: int) -> Hashable:
-        """Engines that agree on this can use each other's trees."""
+        """All of the engine that shapes a `tree` or a `bundle`. Engines that agree on it can share them."""
         letter = self.corr._letters[side]
         return (*self._tree_options(side).values(), letter) if letter == "N" else object()
 

@@ -1,6 +1,6 @@
 """A TreeCorr catalog whose extra columns follow its rows through cuts, patches and files."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, TypeVar
 
@@ -45,6 +45,12 @@ class Contents(Picklable):
     outside: int = 0
     #: The keys of the config and the keywords that the user made it with.
     made_with: frozenset[str] = frozenset()
+    #: The checks that need not be made again, each with all that it rests on. A catalog and its patches share them.
+    checks_made: set[Hashable] = field(default_factory=set)
+
+    def __setstate__(self, state: Record) -> None:
+        """A campaign's pickle holds catalogs, which before release 0.4 had no `checks_made`."""
+        vars(self).update({"checks_made": set()} | state)
 
 
 class ExtendedCatalog(Picklable, _bridge.CatalogBase):
@@ -178,6 +184,11 @@ class ExtendedCatalog(Picklable, _bridge.CatalogBase):
         if len(patches) < patches[0].npatch:
             self.logger.warning("%d patches hold no objects.", patches[0].npatch - len(patches))
         return patches
+
+    def _use_patches(self, patches: list[treecorr.Catalog]) -> None:
+        for patch in patches:
+            patch._contents = replace(patch._contents, checks_made=self._contents.checks_made)
+        super()._use_patches(patches)
 
     def _stored(self, folder: PathLike | None) -> list[treecorr.Catalog]:
         """Patches that load from files in `folder`, or in a temporary one."""
@@ -332,6 +343,11 @@ def was_given(cat: ExtendedCatalog, name: str) -> bool:
     return name in contents.columns or (
         isinstance(contents.source, UserInput) and contents.source.inputs.has(name)
     )
+
+
+def has_weights(cat: ExtendedCatalog) -> bool:
+    """Whether a catalog's objects may differ in weight, without reading it."""
+    return was_given(cat, "bits") or (cat.nontrivial_w if cat.loaded else was_given(cat, "w"))
 
 
 def needs_correcting(cat: treecorr.Catalog) -> bool:

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
-from weakref import WeakSet
 
 import numpy as np
 import treecorr
@@ -15,18 +14,15 @@ from .._footprint import Footprint
 from .._threads import allowed_threads
 from .._typing import Array, Config, Seed
 from .._warnings import UncorrectedWarning, warn
-from .base import ExtendedCatalog, bare_sample, contents_of, design_of, sample_of
+from .base import ExtendedCatalog, bare_sample, contents_of, sample_of
 from .derived import with_columns
 from .design_choice import KEYWORDS, check_options, fitted_to_objects, read_labels, with_new_leaks
-from .features import given_features
+from .features import given_features, hold_features
 from .row_sources import UserInput
 from .unmatched_spectra import with_missed_objects
 
 if TYPE_CHECKING:
     from .._learning.scores import Model
-
-#: The designs of the catalogs whose use by one of TreeCorr's own classes has already drawn a warning.
-_WARNED_ABOUT: WeakSet[Design] = WeakSet()
 
 
 class PPCatalog(ExtendedCatalog):
@@ -127,6 +123,7 @@ class PPCatalog(ExtendedCatalog):
         super().__init__(file_name, config, trust_noisy=trust_noisy, parent_size=parent_size, **kwargs)
 
     def _start(self, source: UserInput) -> None:
+        hold_features(source.inputs)
         if "parent_size" in source.inputs.options and source.inputs.joined is not None:
             contents, arguments = with_missed_objects(source)
             self._open(contents, None, arguments)
@@ -168,14 +165,14 @@ class PPCatalog(ExtendedCatalog):
 
     def getNField(self, **kwargs: Any) -> treecorr.NField:
         """TreeCorr's tree of all the objects, whatever their labels."""
-        # Only a correlation passes min_size. Patches share their design, so this is said once for them all.
-        if "min_size" in kwargs and self.noisy is not None and design_of(self) not in _WARNED_ABOUT:
-            _WARNED_ABOUT.add(design_of(self))
+        is_counted, checks_made = "min_size" in kwargs, contents_of(self).checks_made  # k-means passes none.
+        if is_counted and self.noisy is not None and "counted by TreeCorr" not in checks_made:
             message = (
                 "TreeCorr's own classes skip the labels of a PPCatalog, and count every detected object. Use "
                 "PPNNCorrelation, PPNGCorrelation or PPNKCorrelation in place of the class of the same name."
             )
             warn(UncorrectedWarning(message))
+            checks_made.add("counted by TreeCorr")
         return super().getNField(**kwargs)
 
     def calibrated(

@@ -1,6 +1,8 @@
 """New catalogs made from others: with other columns, other patches, or fewer rows."""
 
 import hashlib
+import json
+from collections.abc import Mapping
 from typing import TypeVar
 
 import numpy as np
@@ -10,7 +12,6 @@ from .. import _bridge
 from .._core.designs import Design
 from .._core.hashing import MODULUS, row_hashes
 from .._footprint import Footprint
-from .._reading.inputs import FIELDS
 from .._reading.sentinels import weight_sentinel
 from .._typing import Array
 from .._warnings import InputWarning, warn
@@ -23,7 +24,6 @@ from .base import (
     from_rows,
     opened,
     row_range,
-    sample_of,
     standard_columns,
 )
 from .row_sources import RADIANS, InMemory, UserInput
@@ -123,16 +123,24 @@ def mirrored(sources: C, size: int) -> C:
     return from_rows(sources, InMemory(columns | {"g2": -columns["g2"]}, {}, Design()))
 
 
+def _as_plain_data(value: object) -> object:
+    """What JSON needs to write a design."""
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    fields = {
+        name: sorted(each.items()) if isinstance(each, Mapping) else each
+        for name, each in vars(value).items()
+    }
+    return type(value).__name__, fields
+
+
 def digest(cat: treecorr.Catalog) -> bytes:
-    """A hash of all that a count can depend on."""
-    sample = sample_of(cat)
-    checksum = hashlib.sha256(repr((sample.patch, cat.npatch, cat.coords)).encode())
-    arrays = [
-        *(getattr(cat, name) for name in ("x", "y", "z", "w", "wpos", *FIELDS)),
-        sample.noisy,
-        sample.chance,
-        sample.design.joint_with_itself().factor,
-    ]
-    for values in (*arrays, *contents_of(cat).columns.values()):
-        checksum.update(b"|" if values is None else np.ascontiguousarray(values).data)
+    """A hash of all in a catalog or a patch that a count can depend on: its columns, its place and its design."""
+    columns = standard_columns(cat) | {
+        "_" + name: values for name, values in contents_of(cat).columns.items()
+    }
+    facts = _bridge.patch_number(cat), cat.npatch, cat.coords, list(columns), design_of(cat)
+    checksum = hashlib.sha256(json.dumps(facts, default=_as_plain_data).encode())
+    for values in columns.values():
+        checksum.update(np.ascontiguousarray(values).data)
     return checksum.digest()

@@ -98,6 +98,14 @@ def _listed_column(inputs: Inputs, key: str | int, rows: slice, ignore: Array | 
     return evaluated.column.without(evaluated.from_missing)
 
 
+def hold_features(inputs: Inputs) -> None:
+    """Keep the present values of the columns that ``feature_cols`` names."""
+    for key in _keys_in(inputs.options.get("feature_cols", [])):
+        table = inputs.table(inputs.options.get("features_ext"))
+        for name in (key, *re.findall(r"\w+", str(key))):  # It may be an expression.
+            table.hold(name)
+
+
 def read_features(reader: LabelReader) -> Features:
     inputs, ignore = reader.inputs, ~reader.used
     is_listed = "feature_cols" in inputs.options

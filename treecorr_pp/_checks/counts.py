@@ -10,8 +10,8 @@ from .._core import combiner
 from .._core.cross import needs_autos
 from .._core.designs import FIELDS, PLAIN, WEIGHTED
 from .._core.resampling import Resample
-from .._core.terms import Terms, check_same_patches
-from .._warnings import LostPairsWarning, PPWarning, WeightsWarning
+from .._core.terms import Side, Terms, check_same_patches
+from .._warnings import InputWarning, LostPairsWarning, PPWarning, WeightsWarning, warn
 from .errors import describe_bins
 
 UNDONE_WEIGHTS = (
@@ -35,20 +35,37 @@ def check_normalizations(dd: NNCorrelation, partners: Mapping[str, NNCorrelation
             )
 
 
+def _no_targets(total: float) -> ValueError:
+    return ValueError(
+        f"The estimated total weight of true objects ({total:.4g}), or of their pairs, is not positive. Check that "
+        "truth and noisy use 1 for the target class, and that a redshift bin is not empty; or label more objects."
+    )
+
+
+def check_has_targets(side: Side) -> None:
+    """Refuse, before it is counted, a catalog whose labels say that it holds no targets."""
+    n, m, u, v = (side.patches[name].sum() for name in "nmuv")
+    total = u + side.design.scales(n, m)[0] * v
+    if side.labeled and total <= 1e-12 * u:
+        raise _no_targets(total)
+
+
 def check_total(terms: Terms) -> None:
     """Refuse to divide by a total that the labels have pushed to zero or below."""
     scales = combiner.scales(terms)
     for side, a in zip(terms.sides, (scales["vu"], scales["uv"])):
         total = side.patches["u"].sum() + (a * side.patches["v"]).sum()
         if side.labeled and min(total, combiner.total(terms)) <= 1e-12 * side.patches["u"].sum():
-            raise ValueError(
-                f"The estimated total weight of true objects ({total:.4g}), or of their pairs, is not positive. "
-                "Check that truth and noisy use 1 for the target class, or label more objects."
-            )
+            raise _no_targets(total)
 
 
-def check_patch_total(terms: Terms, resample: Resample) -> None:
+def check_sample_patch(terms: Terms, resample: Resample) -> None:
     """The "sample" method estimates ξ from each patch alone, and weights it by the patch's total."""
+    if not terms.covers_any(resample):
+        raise ValueError(
+            f"Patch {resample.own.argmax()} holds neither objects nor randoms, but var_method='sample' needs an "
+            "estimate from every patch. Use the jackknife."
+        )
     if terms.labeled and combiner.total(terms, resample) < 0:
         raise ValueError(
             f"Patch {resample.own.argmax()} has too few labels for var_method='sample': its estimated number of true "
@@ -85,6 +102,22 @@ def check_patch_numbers(dd: NNCorrelation, partners: Mapping[str, NNCorrelation]
         allowed = mine, (mine[0], 1) if name == "dr" else (1, mine[1])
         if name != "rr" and (not len(count.results) or shape not in allowed):
             raise RuntimeError(f"{name.upper()} must be run with the same patches as DD")
+
+
+def check_two_d(counts: Mapping[str, Terms]) -> None:
+    """In TwoD bins TreeCorr puts each pair of an auto-correlation in two bins, but only once in `tot`.
+
+    Its DD and RR are then twice what DR is, and Landy–Szalay gives 1 for unclustered points. A count without labels
+    stays what TreeCorr's is, and draws only a warning.
+    """
+    if counts.keys() & {"dr", "rd"} and any(terms.is_auto for terms in counts.values()):
+        message = (
+            "In TwoD bins, an auto-correlation holds twice the share of pairs that DR does, so xi is far too high. "
+            "Count DD with process(cat, cat) and RR with process(rand, rand), and give both dr and rd; or use wtheta."
+        )
+        if counts["dd"].corrected:
+            raise ValueError(message)
+        warn(InputWarning(message))
 
 
 def check_same_catalogs(counts: Mapping[str, Terms]) -> None:

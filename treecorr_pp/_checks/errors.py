@@ -20,6 +20,8 @@ _USE_THE_INTERVAL = (
 )
 #: Patches are too uneven if one holds this many times the median number of objects.
 _UNEVEN = 3
+#: An error from this many patches is itself uncertain by a quarter.
+_FEWEST_PATCHES = 10
 _LOW_HARTLAP = 0.5
 
 
@@ -52,9 +54,9 @@ def few_wrong_labels(terms: Terms, has_interval: bool = True) -> list[PPWarning]
     return []
 
 
-def rare_pairs(dd: Corr2, terms: Terms, noise: LabelNoise) -> list[PPWarning]:
-    """Even with enough wrong labels, close pairs of them can be too rare for resampling to see."""
-    is_missed = noise.missed_by_resampling > dd.varxi.ravel()
+def rare_pairs(dd: Corr2, terms: Terms, noise: LabelNoise, from_patches: Array) -> list[PPWarning]:
+    """Even with enough wrong labels, close pairs of them can be too rare for the variance `from_patches` to hold."""
+    is_missed = noise.missed_by_resampling > from_patches
     if dd.var_method == "shot" or not terms.labeled or not is_missed.any():
         return []
     message = (
@@ -105,15 +107,16 @@ def overstated_errors(counts: Mapping[str, Terms], method: str, cross_patch_weig
     return [CovarianceWarning(message) for message in messages]
 
 
-def uneven_patches(name: str, sizes: Sequence[int]) -> list[PPWarning]:
-    """Patches follow the first randoms, so a catalog that reaches far beyond those crowds the patches at their edge."""
-    if max(sizes) <= _UNEVEN * np.median(sizes):
+def uneven_patches(name: str, sizes: Sequence[int], npatch: int) -> list[PPWarning]:
+    """Whether a catalog lies in few of the `npatch` patches, or crowds one. `sizes` are those of its own patches."""
+    if len(sizes) < min(_FEWEST_PATCHES, npatch / 2):
+        flaw = f"Only {len(sizes)} of the {npatch} patches hold any of {name}"
+    elif max(sizes) > _UNEVEN * np.median(sizes):
+        flaw = f"One patch holds {max(sizes) / np.median(sizes):.1f} times the usual share of {name}"
+    else:
         return []
-    message = (
-        f"One patch holds {max(sizes) / np.median(sizes):.1f} times the usual share of {name}, so errors from "
-        "patches are unreliable. Give patch_centers that cover all the catalogs, or cut them to one area."
-    )
-    return [CovarianceWarning(message)]
+    advice = "Give patch_centers that cover all the catalogs, or cut them to one area, or measure them apart."
+    return [CovarianceWarning(f"{flaw}, so errors from patches are unreliable. {advice}")]
 
 
 def too_few_patches(corr: Corr2, points: int) -> list[PPWarning]:

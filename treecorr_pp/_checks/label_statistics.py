@@ -90,6 +90,8 @@ class LabelStatistics:
         self._objects, self._unselected, self._is_fitted = 0, 0, False
         #: Of the objects that can be labeled, and of those that are trusted: Σ w, Σ wỸ, and how many were rejected.
         self._weight, self._selection, self._rejected = np.zeros((3, 2))
+        #: The weight of the selection by w, and by noisy_w.
+        self._selected_weight = np.zeros(2)
         for sample in samples:
             self._add(sample)
         self._design = next(iter(self._designs))
@@ -122,6 +124,7 @@ class LabelStatistics:
         self._selection += np.bincount(is_trusted, np.abs(sample.w) * sample.selection, 2)
         self._rejected += np.bincount(is_trusted, (sample.selection <= 0.5) & (sample.w != 0), 2)
         self._is_fitted |= sample.is_fitted
+        self._selected_weight += np.sum(sample.w * sample.selection), np.sum(sample.w * sample.naive)
 
     def _add_absent(self) -> None:
         mean_w = self._weight.sum() / self._objects
@@ -182,6 +185,7 @@ class LabelStatistics:
         feature, p_feature = self._worst_feature()
         predicted, predicted_error = spectra.ratio(spectra.noisy, truth, np.ones(len(a)))
         fields, inner = design.sizes if isinstance(design, InFields) else {}, design.within_fields
+        by_w, by_noisy_w = self._selected_weight
         return LabelSummary(
             design.name,
             self._objects,
@@ -211,5 +215,7 @@ class LabelStatistics:
             noisy_name=design.noisy_name,
             fields=len({key for key, _ in fields}),
             field_parts=len(fields),
+            # A fitted label has no noisy_w in it, and a few fields scale theirs.
+            weight_ratio=1.0 if self._is_fitted or fields or not by_w else float(by_noisy_w / by_w),
             leaks=list(dict.fromkeys(leak for design in self._designs for leak in design.leaks)),
         )

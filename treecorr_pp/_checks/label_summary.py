@@ -20,6 +20,8 @@ FEWEST_TO_JUDGE = 10
 _FEWEST_FOR_A_LEAK = 100
 #: How often such a sample is faulted for one of its features; and the standard errors at which w is.
 _FEATURE_ALARM_RATE, _WEIGHT_TREND = 0.002, 3.3
+#: Where noisy_w and w differ by this factor, that alone makes as much label noise as a tenth of wrong labels or more.
+_WEIGHT_RATIO = 1.5
 
 
 def banner(message: object) -> str:
@@ -74,6 +76,8 @@ class LabelSummary(Picklable):
         What was said, when the catalog was read or fitted, of columns that seem to be made with the spectra.
     fields, field_parts : int
         With ``spec_field``, the number of fields, and of the parts whose scatter gives the label noise.
+    weight_ratio : float
+        Σ noisy_w over Σ w for the selection, where the correction compares the two.
     """
 
     design: str
@@ -107,6 +111,7 @@ class LabelSummary(Picklable):
     leaks: Sequence[str] = ()
     fields: int = 0
     field_parts: int = 0
+    weight_ratio: float = 1.0
 
     @property
     def warning(self) -> str | None:
@@ -156,6 +161,13 @@ class LabelSummary(Picklable):
                 f"Where w is large, the labels find more targets for each selected object ({self.weight_trend:.1f} "
                 "sigma). If w was fitted to flatten the selection, the labels remove that pattern again, and w "
                 "over-corrects: pass it as noisy_w instead. If it does apply to the true targets, give noisy_w too."
+            )
+            problems.append(WeightsWarning(message))
+        if not 1 / _WEIGHT_RATIO <= self.weight_ratio <= _WEIGHT_RATIO:
+            message = (
+                f"noisy_w is {self.weight_ratio:.2g} times w on average. The spectra then have to correct every "
+                "selected object for that factor, which adds much noise. noisy_w takes the place of w, so include "
+                "w in it: pass w times the weights of the selection, which should average about 1."
             )
             problems.append(WeightsWarning(message))
         return problems + [UncorrectedWarning(message) for message in self._uncorrected_parts()]

@@ -1,28 +1,25 @@
 """When the labels of a catalog are checked: once, before it is first counted, and again when a count is finished."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from functools import partial
-from weakref import WeakSet
 
 import numpy as np
 import treecorr
 
 from .. import _bridge
-from .._catalog.base import design_of, sample_of
+from .._catalog.base import contents_of, sample_of
 from .._core import combiner
-from .._core.designs import POOLED, Design, LabelDesign, could_be_one_sample
+from .._core.designs import POOLED, LabelDesign, could_be_one_sample
+from .._core.hashing import checksum
 from .._core.sample import Sample
 from .._core.terms import Terms, distinct
 from .._counting.job import Job
 from .._counting.parallel import on_root
 from .._counting.patch import Summary
-from .._typing import Array, Communicator
+from .._typing import Array
 from .._warnings import DesignWarning, warn
 from .label_statistics import LabelStatistics
 from .label_summary import LabelSummary
-
-#: The designs of the catalogs that have been checked. The patches of a catalog share its design.
-_CHECKED: WeakSet[Design] = WeakSet()
 
 
 def summarize_labels(patches: Sequence[treecorr.Catalog], low_mem: bool, rough: bool = False) -> LabelSummary:
@@ -37,19 +34,25 @@ def summarize_labels(patches: Sequence[treecorr.Catalog], low_mem: bool, rough: 
     return LabelStatistics(samples(), len(patches)).summary(rough)
 
 
-def check_labels(
-    patches: Sequence[treecorr.Catalog], low_mem: bool, comm: Communicator | None, rough: bool = False
-) -> LabelSummary:
-    """Summarize the labels of a whole catalog. The caller warns of its problems, and no later count will."""
-    summary = on_root(comm, partial(summarize_labels, patches, low_mem, rough))
-    on_root(
-        comm, lambda: _CHECKED.update(map(design_of, patches))
-    )  # The other ranks may not have loaded them.
-    return summary
+def _check_of(job: Job, side: int) -> Hashable:
+    """Names the check of one side's labels, by the positions, weights, labels and chances of all its objects."""
+    return "labels", checksum(np.array([summary.row["content"] for summary in job.summaries[side]]))
 
 
-def _were_checked(patches: Sequence[treecorr.Catalog]) -> bool:
-    return all(design_of(patch) in _CHECKED for patch in patches)
+def summarize_side(job: Job, side: int, rough: bool = False) -> LabelSummary:
+    """The summary of the labels on one side of a job. Warn of its problems, and then call `mark_checked`."""
+    return on_root(job.comm, partial(summarize_labels, job.sides[side].cats, job.low_mem, rough))
+
+
+def mark_checked(job: Job, side: int) -> None:
+    """Spare later counts the check of these labels, for as long as the catalog stays the same."""
+    check = _check_of(job, side)
+    for patch in job.sides[side].cats:
+        contents_of(patch, load=False).checks_made.add(check)
+
+
+def _was_checked(job: Job, side: int) -> bool:
+    return _check_of(job, side) in contents_of(job.sides[side].cats[0], load=False).checks_made
 
 
 def _is_whole(patches: Sequence[treecorr.Catalog], summaries: Sequence[Summary]) -> bool:
@@ -74,17 +77,19 @@ def _have_unlike_fractions(kind: str, patches: Array, key: str = "parent") -> bo
 
 def check_job_labels(job: Job) -> bool:
     """Check each catalog of a job that is new. Returns False if a side was only a part, and so was not checked."""
-    all_are_whole, problems = True, []
-    for side, summaries in zip(job.sides, job.summaries):
+    all_are_whole, new_sides = True, []
+    for side, summaries in enumerate(job.summaries):
         if not all(isinstance(summary.design, LabelDesign) for summary in summaries):
             continue
         if _have_unlike_fractions(summaries[0].design.kind, np.array([summary.row for summary in summaries])):
             continue  # The design test would fail, but `check_counted_labels` names the cause.
-        if not _is_whole(side.cats, summaries):
+        if not _is_whole(job.sides[side].cats, summaries):
             all_are_whole = False
-        elif not on_root(job.comm, partial(_were_checked, side.cats)):
-            problems += check_labels(side.cats, job.low_mem, job.comm, rough=True)._problems()
-    warn(*problems)
+        elif not on_root(job.comm, partial(_was_checked, job, side)):
+            new_sides.append(side)
+    warn(*(problem for side in new_sides for problem in summarize_side(job, side, rough=True)._problems()))
+    for side in new_sides:  # A warning that was raised as an error has not come this far.
+        mark_checked(job, side)
     return all_are_whole
 
 

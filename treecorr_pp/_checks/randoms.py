@@ -10,7 +10,7 @@ import numpy as np
 import treecorr
 
 from .._catalog.base import ExtendedCatalog
-from .._catalog.derived import digest, selection, thinned
+from .._catalog.derived import selection, thinned
 from .._core.designs import PLAIN
 from .._core.terms import Terms
 from .._typing import Array
@@ -20,8 +20,6 @@ from .._warnings import CovarianceWarning, PPWarning
 _PARTS, _PART_SIZE = 16, 3000
 #: A difference counts from this many standard errors, beyond this fraction for slop.
 _SIGMAS, _SLOP = 7, 0.005
-#: The shares of the last randoms and bins that were checked, so that a loop over mocks measures them once.
-_LAST_SHARES: dict[tuple[bytes, str], list[float]] = {}
 
 
 def _bounding_ball(patches: Array) -> tuple[Array, float, float]:
@@ -55,16 +53,12 @@ def rr_from_another_area(counts: Mapping[str, Terms]) -> list[PPWarning]:
 
 def _shares_of_pairs(randoms: ExtendedCatalog, blank: treecorr.NNCorrelation) -> list[float]:
     """For each of some random parts of the `randoms`, the share of its pairs that lie in the bins of `blank`."""
-    key = digest(randoms), repr(blank)
-    if key not in _LAST_SHARES:
-        part, shares = np.random.default_rng(0).permutation(randoms.ntot) % _PARTS, []
-        for k in range(_PARTS):
-            cat, count = selection(randoms, part == k), blank.copy()
-            count.process_auto(cat)
-            shares.append(2 * count.weight.sum() / (cat.sumw**2 - cat.w @ cat.w))
-        _LAST_SHARES.clear()
-        _LAST_SHARES[key] = shares
-    return _LAST_SHARES[key]
+    part, shares = np.random.default_rng(0).permutation(randoms.ntot) % _PARTS, []
+    for k in range(_PARTS):
+        cat, count = selection(randoms, part == k), blank.copy()
+        count.process_auto(cat)
+        shares.append(2 * count.weight.sum() / (cat.sumw**2 - cat.w @ cat.w))
+    return shares
 
 
 def check_given_rr(

@@ -77,6 +77,7 @@ def total_by_patch(terms: Terms) -> PatchMatrix:
     return reduce(add, [factors[name] * each for name, each in terms.totals.items()])
 
 
+@np.errstate(invalid="ignore")  # Pairs at one place have ln r = −∞.
 def sums(terms: Terms, resample: Resample | None = None, nsums: int = 4) -> Array:
     """The corrected weight, pairs, weight × r and weight × ln r in each bin, or the first `nsums` of those.
 
@@ -101,8 +102,8 @@ def weight(terms: Terms, resample: Resample | None = None) -> Array:
 
 
 def normalized(terms: Terms, resample: Resample | None = None) -> Array:
-    """The share of all pairs that lies in each bin."""
-    return weight(terms, resample) / total(terms, resample)
+    """The share of all pairs that lies in each bin. It is 0 in a resample that has no pairs at all."""
+    return weight(terms, resample) / (total(terms, resample) or np.inf)
 
 
 def in_resamples(terms: Terms, resamples: Sequence[Resample]) -> tuple[Array, Array]:

@@ -91,7 +91,7 @@ class _Direction:
         parent_xi = landy_szalay(self.parent, resample) if self.parent else 0.0
         auto_xi = self.auto.xi(resample) if self.auto else 0.0
         excess = own.u * landy_szalay(self.selection, resample) - beta * own.w * parent_xi - leak * auto_xi
-        return _Unmixed(excess / (signal or np.nan), beta, signal, leak, parent_xi, auto_xi)
+        return _Unmixed(excess / (signal or np.inf), beta, signal, leak, parent_xi, auto_xi)
 
     @cached_property
     def whole(self) -> _Unmixed:

@@ -51,6 +51,11 @@ def check_scheme(method: str, cross_patch_weight: str) -> None:
         raise ValueError(f"cross_patch_weight = {cross_patch_weight} is invalid for {method}")
 
 
+def best_weight(method: str) -> str:
+    """The `cross_patch_weight` that gives a method its truest errors."""
+    return _BEST_WEIGHTS.get(method, "simple")
+
+
 def chosen_scheme(method: str | None, cross_patch_weight: str | None, has_patches: bool) -> tuple[str, str]:
     """The `var_method` and `cross_patch_weight` that were asked for, or else the best that the patches allow."""
     method = method or ("jackknife" if has_patches else "shot")
@@ -60,7 +65,7 @@ def chosen_scheme(method: str | None, cross_patch_weight: str | None, has_patche
         )
     if method != "shot" and not has_patches:
         raise ValueError(f"var_method={method!r} needs patches; give the catalogs npatch or patch_centers.")
-    cross_patch_weight = cross_patch_weight or _BEST_WEIGHTS.get(method, "simple")
+    cross_patch_weight = cross_patch_weight or best_weight(method)
     check_scheme(method, cross_patch_weight)
     return method, cross_patch_weight
 
@@ -101,9 +106,18 @@ def resample(method: str, cross_patch_weight: str, chosen: Array | int, visited:
     return Resample(times, times, none)
 
 
-def covariance(method: str, values: Array, sizes: Array) -> Array:
-    """TreeCorr's covariance from the (resamples, k) `values`. "sample" weights them by their `sizes`."""
-    n, deviations = len(values), values - values.mean(axis=0)
+def deviations(method: str, values: Array, sizes: Array) -> Array:
+    """The rows D for which DᵀD is TreeCorr's covariance of the (resamples, k) `values`.
+
+    The method "sample" weights the resamples by their `sizes`.
+    """
+    n = len(values)
+    weights = np.full(n, 1 - 1 / n if method == "jackknife" else 1 / (n - 1))
     if method == "sample":
-        deviations = deviations * np.sqrt(sizes / sizes.sum())[:, None]
-    return deviations.T @ deviations * (1 - 1 / n if method == "jackknife" else 1 / (n - 1))
+        weights *= sizes / sizes.sum()
+    return (values - values.mean(axis=0)) * np.sqrt(weights)[:, None]
+
+
+def covariance(method: str, values: Array, sizes: Array) -> Array:
+    rows = deviations(method, values, sizes)
+    return rows.T @ rows

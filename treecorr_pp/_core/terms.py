@@ -171,6 +171,14 @@ class Terms:
         return self.visited.shape
 
     @property
+    def is_auto(self) -> bool:
+        """Whether it is known to hold each pair of one catalog once, and not in both orders."""
+        is_triangle = (
+            min(self.shape) > 1 and np.triu(self.visited, 1).any() and not np.tril(self.visited, -1).any()
+        )
+        return bool(is_triangle or self.totals["uu"].upper.any())
+
+    @property
     def corrected(self) -> bool:
         return any(side.kind != PLAIN for side in self.sides)
 

@@ -11,15 +11,15 @@ import numpy as np
 import treecorr
 
 from .. import _bridge
-from .._checks.counts import check_patch_total
+from .._checks.counts import check_sample_patch
 from .._checks.errors import few_wrong_labels
 from .._checks.labels import check_job_labels
 from .._core import combiner, label_noise
 from .._core.label_noise import LabelNoise
-from .._core.resampling import Resample, resample
+from .._core.resampling import Resample, best_weight, deviations, resample
 from .._core.terms import Terms
 from .._counting.counter import Counter
-from .._counting.job import Job, Kept
+from .._counting.job import Job
 from .._counting.parallel import on_root
 from .._counting.trees import TreeCounter
 from .._limits import check_bin_limit, check_covariance_limit
@@ -57,12 +57,12 @@ class Correlation(Picklable, _bridge.Corr2Hooks):
     _had_design_test = True
     #: The ways of resampling that have been checked for the present estimate.
     _checked_schemes: frozenset[tuple[str, str]] = frozenset()
+    #: Whether each way of resampling takes its best `cross_patch_weight`, since the user named none.
+    _chooses_weight = False
+    #: By how much each variance in `cov` was raised, to reach the label noise.
+    _raised_by: Array | float = 0.0
     #: The digits that the user asked for in text files.
     _precision: int | None = None
-    #: Options for tqdm, to show the progress of counts.
-    _progress: Config | None = None
-    #: What the next count shares with the others of a whole measurement.
-    _kept: Kept | None = None
 
     def __init__(
         self, config: Config | None = None, *, logger: logging.Logger | None = None, **kwargs: Any
@@ -102,17 +102,28 @@ class Correlation(Picklable, _bridge.Corr2Hooks):
 
     def _counter(self, engine: _bridge.Engine, job: Job) -> Counter:
         """The counter for a job. A subclass overrides this to count another kind of pair weight."""
-        return TreeCounter(engine, job.kept)
+        return TreeCounter(engine, job.cache)
 
     def _count(self, job: Job, metric: str | None, num_threads: int | None, corr_only: bool) -> Terms:
         """Check the labels of a job's catalogs, and count their pairs."""
         settings = self._settings()
-        job.kept = self.__dict__.pop("_kept", None)
         engine = engine_for(self, job, metric, num_threads, corr_only, settings.get("engine", "trees"))
         counter = self._counter(engine, job)
         _bridge.set_hidden(self, corr_only=engine.corr_only)
         self._had_design_test &= check_job_labels(job)
-        return count_terms(counter, job, settings, self._progress)
+        return count_terms(counter, job, settings)
+
+    def _count_by_method(
+        self, job: Job, patch_method: str, metric: str | None, num_threads: int | None, corr_only: bool
+    ) -> Terms:
+        """The same, with the pairs credited to the patches as `patch_method` says."""
+        if patch_method == "global" or all(side.npatch == 1 for side in job.sides):
+            return self._count(job, metric, num_threads, corr_only)
+        return self._count(job.in_both_orders(), metric, num_threads, corr_only).localized()
+
+    def _process_job(self, job: Job, patch_method: str, corr_only: bool) -> None:
+        """Count and finalize a job of a whole measurement."""
+        raise NotImplementedError
 
     def _set_terms(self, terms: Terms | None) -> None:
         self._terms, self._results, self._checked_schemes = terms, None, frozenset()
@@ -152,10 +163,9 @@ class Correlation(Picklable, _bridge.Corr2Hooks):
         self._set_sums(resample, weight_only)
         if weight_only and not _bridge.components_of(self):
             return
-        with np.errstate(all="ignore"):
-            self._sums_to_means()
-            if is_corrected(self):
-                _center_stray_means(self)
+        self._sums_to_means()
+        if is_corrected(self):
+            _center_stray_means(self)
 
     @property
     def results(self) -> Results:
@@ -222,15 +232,44 @@ class Correlation(Picklable, _bridge.Corr2Hooks):
         return self._label_noise().cov()
 
     @property
+    def cov_diag(self) -> Array:
+        """The variance of `xi` by ``var_method``, label noise included."""
+        if _bridge.hidden_of(self).cov is None:
+            self._set_cov()
+        return super().cov_diag
+
+    @property
     def cov(self) -> Array:
         """The covariance of `xi` by ``var_method``, label noise included."""
         check_covariance_limit(self.weight.size)
+        if _bridge.hidden_of(self).cov is None:
+            self._set_cov()
         cov = super().cov
         if self.var_method == "shot" and is_corrected(self) and self._has_estimate:
             # The diagonal is already in TreeCorr's shot noise.
             between_bins = self.label_cov() + np.outer(self._allowance(), self._allowance())
             cov = cov + between_bins - np.diag(between_bins.diagonal())
         return cov
+
+    def _set_cov(self) -> None:
+        cov, self._raised_by = self._cov_by(self.var_method)
+        _bridge.set_hidden(self, cov=cov)
+
+    def _cov_by(self, method: str, **options: Any) -> tuple[Array, Array]:
+        """The covariance of `xi`, and by how much each variance was raised to reach the label noise."""
+        if method == "shot" or not (is_corrected(self) and self._has_estimate):
+            cov = super().estimate_cov(method, **options)
+            return cov, np.zeros(len(cov))
+        with adding_cov(), _bridge.drawing_from(self, self.rng):
+            cov = super().estimate_cov(method, **options)
+        if self._has_added_cov:
+            cov = cov + added_cov_of([self])
+        raised_by = np.maximum(self._least_variance() - cov.diagonal(), 0)
+        return cov + np.diag(raised_by), raised_by
+
+    def _unraised_variance(self) -> Array:
+        """The variance of `xi` as the patches gave it, which may be below the label noise."""
+        return self.cov_diag - self._raised_by
 
     def _allowance(self) -> Array:
         """The error that is added for the assumption of a correction."""
@@ -241,7 +280,7 @@ class Correlation(Picklable, _bridge.Corr2Hooks):
         return np.zeros((self.weight.size, self.weight.size))
 
     def _least_variance(self) -> Array:
-        """Errors from patches can fall below the label noise, which is measured apart. Files and plots never do."""
+        """Errors from patches can fall below the label noise, which is measured apart. They are then raised to it."""
         if not (is_corrected(self) and self._has_estimate):
             return np.zeros(self.weight.size)
         return self._label_noise().variance + self._allowance() ** 2
@@ -259,14 +298,15 @@ class Correlation(Picklable, _bridge.Corr2Hooks):
     def added_cov(self) -> Array:
         """The part of `cov` that patches cannot give, and that ``treecorr.estimate_multi_cov`` therefore lacks.
 
-        It is the allowance of ``correction="blend"``, and the label noise of spectra from a few fields.
+        It is the allowance of ``correction="blend"``, the label noise of spectra from a few fields, and whatever a
+        variance from patches lacks to reach the label noise.
 
         Returns
         -------
         ndarray
-            Over (bins, bins); zero in every other case.
+            Over (bins, bins); zero without labels.
         """
-        return added_cov_of([self])
+        return added_cov_of([self]) + np.diag(self.cov_diag - self._unraised_variance())
 
     def estimate_cov(
         self,
@@ -279,6 +319,8 @@ class Correlation(Picklable, _bridge.Corr2Hooks):
     ) -> Array:
         """Estimate the covariance as TreeCorr does. That of `xi` includes `added_cov`.
 
+        A corrected count draws the same bootstraps for `xi` each time, so that a point has one error.
+
         Parameters
         ----------
         method, func, comm, num_bootstrap, cross_patch_weight
@@ -287,12 +329,15 @@ class Correlation(Picklable, _bridge.Corr2Hooks):
         options = {"comm": comm, "num_bootstrap": num_bootstrap, "cross_patch_weight": cross_patch_weight}
         # Each rank takes some resamples. If TreeCorr's own class counted the randoms, only rank 0 has all of those.
         whole = self if comm is None else on_root(comm, lambda: self)
-        if func is None and whole._has_added_cov:
-            return joint_cov([whole], method, **options)
+        if func is None:
+            return whole._cov_by(method, **options)[0]
         return super(Correlation, whole).estimate_cov(method, func=func, **options)
 
     # TreeCorr's covariance code calls these, through `Corr2Hooks`. It asks for every resample first, and then has
     # a copy of the correlation load each in turn.
+
+    def _default_weight(self, method: str) -> str | None:
+        return best_weight(method) if self._chooses_weight else None
 
     def _before_resampling(self) -> None:
         check_covariance_limit(self.weight.size)
@@ -307,15 +352,15 @@ class Correlation(Picklable, _bridge.Corr2Hooks):
     def _resample(self, method: str, cross_patch_weight: str, chosen: Array | int) -> Resample:
         terms = terms_of(self)
         weights = resample(method, cross_patch_weight, chosen, terms.visited)
-        if method == "sample":
-            check_patch_total(terms, weights)
+        if method == "sample" and terms.corrected:
+            check_sample_patch(terms, weights)
         if (
             terms.corrected
             and self._has_estimate
             and (method, cross_patch_weight) not in self._checked_schemes
         ):
-            self._checked_schemes |= {(method, cross_patch_weight)}
             self._check_scheme(method, cross_patch_weight)
+            self._checked_schemes |= {(method, cross_patch_weight)}
         return weights
 
     def _check_scheme(self, method: str, cross_patch_weight: str) -> None:
@@ -340,6 +385,8 @@ class Correlation(Picklable, _bridge.Corr2Hooks):
             },
             "state": asdict(_bridge.hidden_of(self)),
             "terms": terms and terms_to_record(terms),
+            "chooses_weight": self._chooses_weight,
+            "raised_by": self._raised_by,
         }
 
     def _load_record(self, record: Record) -> Self:
@@ -349,6 +396,10 @@ class Correlation(Picklable, _bridge.Corr2Hooks):
         for name in record["attributes"].keys() & set(self._saved_attributes):
             setattr(self, name, record["attributes"][name])
         _bridge.set_hidden(self, **record["state"])
+        self._chooses_weight, self._raised_by = (
+            record.get("chooses_weight", False),
+            record.get("raised_by", 0.0),
+        )
         return self
 
     @classmethod
@@ -414,11 +465,19 @@ def adding_cov() -> Iterator[None]:
         _IS_ADDING_COV.reset(token)
 
 
-def joint_cov(corrs: Sequence[Correlation], method: str, **options: Any) -> Array:
-    """``treecorr.estimate_multi_cov``, with what patches cannot give."""
-    with adding_cov():
-        cov = treecorr.estimate_multi_cov(list(corrs), method, **options)
-    return cov + added_cov_of(corrs) if method != "shot" and any(c._has_added_cov for c in corrs) else cov
+def joint_cov(corrs: Sequence[Correlation], method: str, rng: np.random.Generator) -> Array:
+    """The covariance of several correlations end to end, in which the block of each is its own `cov`.
+
+    ``treecorr.estimate_multi_cov`` differs in three ways. It lacks `added_cov`, it draws new bootstraps, and its method
+    "sample" weights each patch by the pairs of all the correlations together.
+    """
+    rows, raised_by = [], []
+    for corr in corrs:
+        with adding_cov(), _bridge.drawing_from(corr, rng):
+            rows.append(deviations(method, *corr.build_cov_design_matrix(method)))
+        raised_by.append(corr.cov_diag - corr._unraised_variance() if is_corrected(corr) else 0 * rows[-1][0])
+    cov = np.hstack(rows).T @ np.hstack(rows) + np.diag(np.concatenate(raised_by))
+    return cov + added_cov_of(corrs) if any(corr._has_added_cov for corr in corrs) else cov
 
 
 def terms_of(corr: treecorr.Corr2) -> Terms:
@@ -428,20 +487,29 @@ def terms_of(corr: treecorr.Corr2) -> Terms:
     return terms_from_results(corr, corr.results)
 
 
+def patches_in_use(corr: treecorr.Corr2) -> int:
+    """How many patches hold any of a count's objects. Where bins lie in different places, each has only some."""
+    numbers = np.concatenate([side.patches["patch"] for side in terms_of(corr).sides])
+    return max(len(np.unique(numbers)), 2) if len(numbers) else max(corr.npatch1, corr.npatch2)
+
+
 def is_corrected(corr: treecorr.Corr2) -> bool:
     """Whether a correlation, ours or TreeCorr's, was counted with labels or bit weights."""
     return isinstance(corr, Correlation) and corr._terms is not None and corr._terms.corrected
 
 
+@np.errstate(all="ignore")
 def _center_stray_means(corr: treecorr.Corr2) -> None:
     """Put a mean separation that lies outside its bin at the center. Signed weights that cancel can cause that."""
     low, high = corr.left_edges, corr.right_edges
     if corr.bin_type == "TwoD":
         low, high = corr.rnom - corr.bin_size / 2**0.5, corr.rnom + corr.bin_size / 2**0.5
     low, high, center = (as_reported(corr, r) for r in (low, high, corr.rnom))
-    inside = [(low <= r) & (r <= high * 1.001) for r in (corr.meanr, np.exp(corr.meanlogr))]
-    stray = ~(inside[0] & inside[1]) & (corr.weight != 0)
-    corr.meanr[stray], corr.meanlogr[stray] = center[stray], np.log(center[stray])
+    stray_r, stray_log = (~((low <= r) & (r <= high * 1.001)) for r in (corr.meanr, np.exp(corr.meanlogr)))
+    # A pair at one place spoils the mean logarithm alone.
+    stray_r, stray_log = stray_r | (stray_log & np.isfinite(corr.meanlogr)), stray_log | stray_r
+    stray_r, stray_log = stray_r & (corr.weight != 0), stray_log & (corr.weight != 0)
+    corr.meanr[stray_r], corr.meanlogr[stray_log] = center[stray_r], np.log(center[stray_log])
 
 
 def as_reported(corr: treecorr.Corr2, r: Array) -> Array:

@@ -35,10 +35,9 @@ class FieldCorrelation(Correlation):
         listed[tuple(terms.pairs.T)] = True
         return replace(terms, visited=terms.visited & listed)
 
-    def _process_job(self, job: Job, is_local: bool, corr_only: bool) -> None:
+    def _process_job(self, job: Job, patch_method: str, corr_only: bool) -> None:
         """Count and finalize on our own loop, whether or not the catalogs have labels."""
-        terms = self._count(job, None, None, corr_only)
-        self._add(terms.localized() if is_local else terms)
+        self._add(self._count_by_method(job, patch_method, None, None, corr_only))
         sides = zip(_bridge.kind_of(self), (job.sides[0], job.sides[-1]))
         with_field = [side for letter, side in sides if letter != "N"]
         self.finalize(*(_bridge.field_variance(self, side.cats, job.low_mem) for side in with_field))

@@ -1,5 +1,6 @@
 """From the catalogs that a correlation is given to a job for the loop, and from the job to terms."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import TypeAlias
 
@@ -49,6 +50,12 @@ def patches_of(cat: Catalogs, low_mem: bool | float = False, comm: Communicator 
     return _as_patch_list(patches, centers)
 
 
+def sides_of(cats: Sequence[Catalogs], low_mem: bool | float, comm: Communicator | None) -> list[PatchList]:
+    """The sides of a count. A catalog that is given twice has one list, by which the loop knows its objects."""
+    first = patches_of(cats[0], low_mem, comm)
+    return [first if cat is cats[0] else patches_of(cat, low_mem, comm) for cat in cats]
+
+
 def whole_job(cats: list[treecorr.Catalog]) -> Job:
     """For ``process_auto`` and ``process_cross``, which take each catalog as one patch."""
     # Labeled catalogs go through their patches, so that all counts group their labels alike.
@@ -90,12 +97,12 @@ def engine_for(
     return _bridge.Engine(corr, *coords, **options)
 
 
-def count_terms(counter: Counter, job: Job, settings: Config, progress: Config | None) -> Terms:
+def count_terms(counter: Counter, job: Job, settings: Config) -> Terms:
     """The terms of a job. Where its noisy labels were fitted, the selection that the user gave is counted too."""
     normalization = settings.get("normalization", "treecorr")
-    terms = loop.count(counter, job, normalization, progress)
+    terms = loop.count(counter, job, normalization)
     if settings.get("correction", "full") != "full" and terms.labeled:
-        terms = for_cross.add_to(terms, counter, job, progress)
+        terms = for_cross.add_to(terms, counter, job)
     if not any(summary.is_calibrated for summaries in job.summaries for summary in summaries):
         return terms
-    return replace(terms, given=loop.count(counter, job.uncorrected(), normalization, progress).naive)
+    return replace(terms, given=loop.count(counter, job.uncorrected(), normalization).naive)

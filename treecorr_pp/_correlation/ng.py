@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import treecorr
@@ -17,7 +17,7 @@ from .._core import combiner, label_noise
 from .._core.resampling import Resample, covariance, resample
 from .._core.terms import WEIGHT, Terms
 from .._counting.job import Job
-from .._counting.parallel import on_root
+from .._counting.parallel import for_large_messages, on_root
 from .._storage.terms import terms_from_record, terms_to_record
 from .._typing import Array, Communicator, PathLike, Record
 from .._warnings import warn
@@ -111,6 +111,7 @@ class MeanField(FieldCorrelation):
         num_threads = _bridge.threads_for(self, num_threads)
         check_field_values(patches_of(cat2, low_mem, comm).cats, _bridge.kind_of(self)[1], bool(low_mem))
         if self._has_no_labels(cat1, cat2):
+            comm = for_large_messages(comm)
             super().process(
                 cat1, cat2, metric, num_threads, comm, low_mem, initialize, finalize, patch_method, corr_only
             )
@@ -118,8 +119,7 @@ class MeanField(FieldCorrelation):
                 self.__dict__.update(vars(on_root(comm, lambda: self)) | {"logger": self.logger})
             return
         job = Job([patches_of(cat, low_mem, comm) for cat in (cat1, cat2)], comm, low_mem)
-        terms = self._count(job, metric, num_threads, corr_only)
-        self._add(terms.localized() if patch_method == "local" else terms)
+        self._add(self._count_by_method(job, patch_method, metric, num_threads, corr_only))
         self._sources = [*self._sources, *job.sides[1].cats]
         if finalize:
             self.finalize(_bridge.field_variance(self, list(self._sources), job.low_mem))
@@ -252,6 +252,12 @@ class MeanField(FieldCorrelation):
     def _forget_estimate(self) -> None:
         self._randoms = self._field_variance = None
 
+    def _cov_by(self, method: str, **options: Any) -> tuple[Array, Array]:
+        cov, raised_by = super()._cov_by(method, **options)
+        if method == "shot" and self._randoms is not None:
+            cov = cov + self._randoms.variance.ravel()
+        return cov, raised_by
+
     def _label_noise(self) -> label_noise.LabelNoise:
         if self._terms is None:
             return label_noise.LabelNoise.none(self.weight.size)
@@ -288,8 +294,7 @@ class MeanField(FieldCorrelation):
             return super().varxi
         if not self._is_finalized:
             return np.zeros(self.weight.shape)
-        variance = self.cov_diag.reshape(self.weight.shape)
-        return variance + (self._randoms.variance if self._randoms and self.var_method == "shot" else 0)
+        return self.cov_diag.reshape(self.weight.shape)
 
     @property
     def raw_varxi(self) -> Array:
@@ -338,6 +343,8 @@ class MeanField(FieldCorrelation):
         if (randoms := record["randoms"]) is not None:
             terms = randoms["terms"] and terms_from_record(randoms["terms"])
             self._randoms = AroundRandoms(**randoms | {"terms": terms})
+            if self.var_method == "shot":  # Before version 3, the saved one lacked the randoms' shape noise.
+                _bridge.set_hidden(self, cov=None)
         return self
 
 

@@ -23,14 +23,14 @@ from .._core.resampling import Resample
 from .._core.terms import Terms
 from .._counting.counter import Counter
 from .._counting.job import Job
-from .._counting.parallel import on_root
+from .._counting.parallel import for_large_messages, on_root
 from .._storage import migrations
 from .._storage.formats import PAIR_COUNTS
 from .._typing import Array, Communicator, Config, PathLike, Record
 from .._warnings import PPWarning, warn, warn_once
 from . import saving
 from .base import Correlation, is_corrected, terms_of
-from .jobs import ENGINES, Catalogs, check_patch_method, patches_of, whole_job
+from .jobs import ENGINES, Catalogs, check_patch_method, sides_of, whole_job
 from .results import set_sums, sums_of
 
 #: The counts with randoms that go with a DD, by the names "rr", "dr" and "rd".
@@ -193,17 +193,23 @@ class PPNNCorrelation(Correlation, _bridge.NNHooks):
         if initialize:
             self.clear()
         self._sync_results()
-        sides = [patches_of(cat, low_mem, comm) for cat in (cat1, cat2) if cat is not None]
+        sides = sides_of([cat1] if cat2 is None else [cat1, cat2], low_mem, comm)
+        job, is_local = (
+            Job(sides, comm, low_mem),
+            patch_method == "local" and any(s.npatch > 1 for s in sides),
+        )
         has_our_catalogs = any(isinstance(side.cats[0], ExtendedCatalog) for side in sides)
-        if patch_method == "global" or all(side.npatch == 1 for side in sides):
-            self._add(self._count(Job(sides, comm, low_mem), metric, num_threads, corr_only))
-        elif self._is_like_treecorr and self.engine == "trees" and not has_our_catalogs:
-            self._process_with_treecorr(Job(sides, comm, low_mem), metric, num_threads, corr_only)
+        if is_local and self._is_like_treecorr and self.engine == "trees" and not has_our_catalogs:
+            self._process_with_treecorr(job, metric, num_threads, corr_only)
         else:
-            job = Job([sides[0], sides[-1]], comm, low_mem)
-            self._add(self._count(job, metric, num_threads, corr_only).localized())
+            self._add(self._count_by_method(job, patch_method, metric, num_threads, corr_only))
         if finalize:
             self.finalize()
+
+    def _process_job(self, job: Job, patch_method: str, corr_only: bool) -> None:
+        job = job.in_both_orders() if self.bin_type == "TwoD" else job  # `checks.check_two_d` says why.
+        self._add(self._count_by_method(job, patch_method, None, None, corr_only))
+        self.finalize()
 
     def _process_with_treecorr(
         self, job: Job, metric: str | None, num_threads: int | None, corr_only: bool
@@ -214,7 +220,7 @@ class PPNNCorrelation(Correlation, _bridge.NNHooks):
         options = {
             "metric": metric,
             "num_threads": _bridge.threads_for(self, num_threads),
-            "comm": job.comm,
+            "comm": for_large_messages(job.comm),
             "low_mem": job.low_mem,
         }
         plain.process(*cats, patch_method="local", finalize=False, corr_only=corr_only, **options)
@@ -297,6 +303,8 @@ class PPNNCorrelation(Correlation, _bridge.NNHooks):
         """Refuse an RR, DR or RD that does not go with this DD."""
         warn_once(*checks.lost_pairs(self, self._terms))
         checks.check_normalizations(self, partners)
+        if self.bin_type == "TwoD":
+            checks.check_two_d(self._terms_with(partners))
         if not any(map(is_corrected, (self, *partners.values()))):
             return
         terms = self._terms_with(partners)
@@ -351,11 +359,11 @@ class PPNNCorrelation(Correlation, _bridge.NNHooks):
         if np.any(rr.weight == 0):
             self.logger.warning("Warning: Some bins for the randoms had no pairs.")
         self._estimate(partners)
-        _bridge.set_hidden(self, cov=self.estimate_cov(self.var_method))
+        self._set_cov()
         self.varxi = self.cov_diag
         warn(*weak_signal(self._blend()))
         if is_corrected(self) and not few_wrong_labels(terms_of(self)):  # Resampling has warned of those.
-            warn(*rare_pairs(self, terms_of(self), self._label_noise()))
+            warn(*rare_pairs(self, terms_of(self), self._label_noise(), self._unraised_variance()))
         return self.xi, self.varxi
 
     def _set_xi(self, partners: Partners, tot: float) -> Array:
@@ -471,7 +479,9 @@ class PPNNCorrelation(Correlation, _bridge.NNHooks):
         )
         if self.var_method != "shot":
             problems += overstated_errors(terms, self.var_method, self.cross_patch_weight or "simple")
-            problems += few_wrong_labels(terms["dd"]) or rare_pairs(self, terms["dd"], self._label_noise())
+            problems += few_wrong_labels(terms["dd"]) or rare_pairs(
+                self, terms["dd"], self._label_noise(), self._unraised_variance()
+            )
         return problems
 
     # TreeCorr's covariance code calls these, through `NNHooks`

@@ -40,8 +40,6 @@ def write_our_format(
         counts = {name: values for name, values in columns.items() if name.isupper()}
         table |= {**counts, "npairs": table.pop("npairs"), **columns}
     if corr._has_estimate and (columns or (corr._terms and corr._terms.corrected)):
-        for name in table.keys() & {"sigma_xi", "sigma"}:
-            table[name] = np.maximum(table[name], np.sqrt(corr._least_variance()))
         for name in table.keys() & {"xi", "xi_naive", "gamT", "gamX", "kappa", "sigma_xi", "sigma"}:
             table[name] = np.where(corr._is_empty(), np.nan, table[name])
     if precision is None:

@@ -16,6 +16,8 @@ _SEPARATIONS = {"Euclidean": "distance", "Periodic": "distance", "Arc": "angle"}
 _SEPARATIONS |= {"Rperp": "perpendicular", "FisherRperp": "perpendicular"}
 #: With more bins than this, it is quicker to find the bin of each pair.
 _MOST_BINS = 50
+#: The lowest edge is at least this, so that points at one place are no pair.
+_LEAST_SQUARE = 1e-300
 
 
 class Points(NamedTuple):
@@ -44,6 +46,8 @@ class Binning(Picklable):
     angular: tuple[Array, Array] | None = None
     #: Whether the positions lie in a plane, which like a box is seen along z.
     flat: bool = False
+    #: `Engine.squared_edges`, where the bins are TreeCorr's.
+    squares: Array | None = None
 
     @classmethod
     def of(cls, engine: Engine) -> "Binning":
@@ -59,9 +63,18 @@ class Binning(Picklable):
                 "or Arc or Periodic without min_rpar and max_rpar."
             )
         period = corr.xperiod, corr.yperiod, corr.zperiod if corr.coords == "3d" else 0.0
+        separation, is_flat = _SEPARATIONS[corr.metric], corr.coords == "flat"
         return cls(
-            engine.edges, _SEPARATIONS[corr.metric], period, engine.rpar_range, flat=corr.coords == "flat"
+            engine.edges, separation, period, engine.rpar_range, flat=is_flat, squares=engine.squared_edges
         )
+
+    @property
+    def squared_edges(self) -> Array:
+        """The squares of the distances that pairs are tested against. For angles those are chords."""
+        squares = self.edges**2 if self.squares is None else self.squares
+        if self.separation == "angle":  # Rounding may part antipodes by more than 2.
+            squares = np.where(self.edges > np.pi, 4 + 1e-12, chord(self.edges) ** 2)
+        return np.maximum(squares, _LEAST_SQUARE)
 
     @property
     def parallel(self) -> bool:

@@ -9,7 +9,7 @@ from .._core.cross import Moments
 from .._core.designs import PLAIN
 from .._core.overlap import same_objects
 from .._core.terms import PATCH_SUMMARY, WEIGHT, Influences, Side, Terms
-from .._typing import Array, Config
+from .._typing import Array
 from . import loop
 from .counter import Counter
 from .job import Job
@@ -79,14 +79,14 @@ def _mixed_moments(job: Job, terms: Terms) -> dict[str, Terms]:
     }
 
 
-def add_to(terms: Terms, counter: Counter, job: Job, progress: Config | None) -> Terms:
+def add_to(terms: Terms, counter: Counter, job: Job) -> Terms:
     """The `terms` of a job, with their `for_cross`."""
     extra, is_dd = {}, all(side.labeled for side in terms.sides)
     for side in [1] if job.is_auto else [0, 1]:
         summaries = job.summaries[side % len(job.sides)]
         is_whole = not summaries[0].design.is_cut and any(summary.has_rejected for summary in summaries)
         if terms.sides[side].labeled and is_whole:
-            parent = loop.count(counter, job.with_parent(side), terms.normalization, progress)
+            parent = loop.count(counter, job.with_parent(side), terms.normalization)
             extra[f"parent{side}"] = parent.one_sided(1 - side) if is_dd else parent.without_residuals()
     for side, patches in enumerate(job.sides if is_dd else []):
         own = [(k, k) for k in range(len(patches.cats))]

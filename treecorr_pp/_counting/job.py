@@ -1,16 +1,17 @@
 """The patches of a count, and which of them are in memory."""
 
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 import treecorr
 
 from .._core.sample import Sample
-from .._typing import Array, Communicator
+from .._typing import Array, Communicator, Config
+from .forest import TreeCache
 from .parallel import spread
 from .patch import Patch, Summary
 
@@ -33,16 +34,6 @@ class PatchList:
     centers: Array | None = None
 
 
-@dataclass(frozen=True, eq=False)
-class Kept:
-    """What the counts of one measurement share, so that each patch is examined once, and each tree is built once."""
-
-    #: By the id of the catalog, and the side.
-    patches: dict[Key, Patch] = field(default_factory=dict)
-    #: By their contents, so that redshift bins find those of their common parent.
-    trees: dict[Hashable, Any] = field(default_factory=dict)
-
-
 def _changed(side: PatchList, change: Callable[[Sample], Sample]) -> PatchList:
     return replace(side, sample_of=lambda cat: change(side.sample_of(cat)))
 
@@ -56,12 +47,29 @@ def _along_the_sky(centers: Array) -> Array:
 
 
 class Job:
-    """The one or two sides of a count. It loads patches as needed; with `low_mem`, only a few stay."""
+    """The one or two sides of a count. It loads patches as needed; with `low_mem`, only a few stay.
 
-    def __init__(self, sides: Sequence[PatchList], comm: Communicator | None, low_mem: bool | float) -> None:
+    Parameters
+    ----------
+    sides, comm, low_mem
+        As the user gave them to ``process``.
+    cache : TreeCache, optional
+        Shares patches and trees with other jobs.
+    progress : dict, optional
+        Options for tqdm, to show a bar.
+    """
+
+    def __init__(
+        self,
+        sides: Sequence[PatchList],
+        comm: Communicator | None,
+        low_mem: bool | float,
+        cache: TreeCache | None = None,
+        progress: Config | None = None,
+    ) -> None:
         self.sides, self.comm, self.low_mem = sides, comm, bool(low_mem)
+        self.cache, self.progress = cache, progress
         self._loaded: dict[Key, Patch] = {}
-        self.kept: Kept | None = None
         #: A whole catalog that came loaded is never unloaded, which would lose any changes made to it.
         self._stays = {(k, 0) for k, side in enumerate(sides) if len(side.cats) == 1 and side.cats[0].loaded}
         #: How many objects may stay loaded, beyond those in use.
@@ -74,6 +82,10 @@ class Job:
     @property
     def is_auto(self) -> bool:
         return len(self.sides) == 1
+
+    def in_both_orders(self) -> "Job":
+        """The same job with two sides, so that an auto-correlation holds each pair as (i, j) and as (j, i)."""
+        return self._on([self.sides[0], self.sides[-1]])
 
     def uncorrected(self) -> "Job":
         """The same job on the selection that the user gave."""
@@ -90,8 +102,8 @@ class Job:
         return job
 
     def _on(self, sides: Sequence[PatchList]) -> "Job":
-        job = Job(sides, self.comm, self.low_mem)
-        job._spare, job.kept = self._spare, self.kept and Kept(trees=self.kept.trees)
+        job = Job(sides, self.comm, self.low_mem, self.cache, self.progress)
+        job._spare = self._spare
         job._stays = {(k, 0) for k in range(len(sides)) if (k % len(self.sides), 0) in self._stays}
         return job
 
@@ -133,11 +145,8 @@ class Job:
             self._make_room([], uses)
 
     def _load(self, side: int, cat: treecorr.Catalog) -> Patch:
-        kept = self.kept.patches if self.kept else {}
-        if (id(cat), side) not in kept:
-            twin = kept.get((id(cat), 1 - side))
-            kept[id(cat), side] = Patch(cat, twin.sample if twin else self.sides[side].sample_of(cat), side)
-        return kept[id(cat), side]
+        sample_of = self.sides[side].sample_of
+        return self.cache.patch(cat, sample_of, side) if self.cache else Patch(cat, sample_of(cat), side)
 
     def _make_room(self, in_use: Sequence[Key], uses: dict[Key, list[int]]) -> None:
         """Keep the other patches that are needed soonest, as far as they fit."""

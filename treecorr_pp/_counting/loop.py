@@ -18,12 +18,11 @@ from .._core.terms import (
     summed,
 )
 from .._limits import check_cell_limit
-from .._typing import Array, Config
+from .._typing import Array
 from . import totals
 from .counter import Counter
-from .job import Job, PatchList
+from .job import Job
 from .parallel import rank_of, spread
-from .patch import Summary
 from .sharing import Pair, Sharing, find_sharing
 
 
@@ -39,14 +38,14 @@ class _Share:
     notes: dict[str, Array] = field(default_factory=dict)
 
 
-def count(counter: Counter, job: Job, normalization: str, progress: Config | None = None) -> Terms:
-    """Count all pairs between the two sides of a `job`, or within its one. `progress` holds options for tqdm."""
+def count(counter: Counter, job: Job, normalization: str) -> Terms:
+    """Count all pairs between the two sides of a `job`, or within its one."""
     from tqdm import tqdm
 
     engine, shape = counter.engine, (job.sides[0].npatch, job.sides[-1].npatch)
     if shape[0] != shape[1] and 1 not in shape:
         raise RuntimeError("Cross correlation requires both catalogs use the same patches.")
-    first, second = (_side(job.sides[k], job.summaries[k]) for k in (0, -1))
+    first, second = (side_of(job, k) for k in (0, -1))
     is_plain = first.kind == second.kind == PLAIN
     if not is_plain and shape[0] == shape[1]:
         check_same_patches(first.patches, second.patches, "The two catalogs")
@@ -57,8 +56,8 @@ def count(counter: Counter, job: Job, normalization: str, progress: Config | Non
         )
     sharing = find_sharing(job, first.patches, second.patches)
     overlapping = set() if is_plain and normalization == "treecorr" else sharing.overlapping
-    if overlapping:
-        engine.skip_zero_separation()
+    if overlapping or job.sides[0] is job.sides[-1]:
+        engine.skip_zero_separation(in_two_trees=bool(overlapping) or not job.is_auto)
     if first.labeled and len(sharing.common):
         _check_shared_labels(sharing, shape, engine.min_sep)
     pairs = job.ordered(
@@ -67,9 +66,10 @@ def count(counter: Counter, job: Job, normalization: str, progress: Config | Non
     groups = max(len(summary.groups) for summaries in job.summaries for summary in summaries)
     check_cell_limit(len(pairs), groups, engine.nbins)
 
+    @np.errstate(invalid="ignore")  # Pairs at one place have ln r = −∞, with weights of either sign.
     def work(mine: Sequence[Pair]) -> _Share:
         share = _Share()
-        options = {"disable": True} if progress is None or rank_of(job.comm) else progress
+        options = {"disable": True} if job.progress is None or rank_of(job.comm) else job.progress
         patches = job.visit([[(0, i), (1, j)] for i, j in mine])
         for (one, two), (i, j) in zip(
             patches, tqdm(mine, unit=" patch pairs", leave=False, **options), strict=True
@@ -112,7 +112,7 @@ def count(counter: Counter, job: Job, normalization: str, progress: Config | Non
 
 def relate(job: Job) -> Relation:
     """How the labels of a job's two catalogs go together, without counting any pairs."""
-    first, second = (_side(job.sides[k], job.summaries[k]) for k in (0, -1))
+    first, second = (side_of(job, k) for k in (0, -1))
     sharing = find_sharing(job, first.patches, second.patches)
     return Relation(first.correlation_with(second, sharing.common), sharing.links)
 
@@ -127,7 +127,9 @@ def _with_mirrored_pairs(terms: Terms) -> Terms:
     return replace(terms, influences=influences, notes=notes)
 
 
-def _side(patches: PatchList, summaries: list[Summary]) -> Side:
+def side_of(job: Job, side: int) -> Side:
+    """The table of the patches on one side of a job."""
+    patches, summaries = job.sides[side], job.summaries[side]
     check_one_kind({summary.design.kind for summary in summaries})
     rows = np.array([summary.row for summary in summaries])
     rows["patch"], rows["center"] = patches.numbers, np.nan

@@ -1,7 +1,8 @@
 """Sharing work between MPI ranks. ``comm=None`` is a single process."""
 
+import sys
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 from .._typing import Communicator
 
@@ -13,12 +14,22 @@ def rank_of(comm: Communicator | None) -> int:
     return 0 if comm is None else int(comm.Get_rank())
 
 
+def for_large_messages(comm: Communicator | None) -> Communicator | None:
+    """The same ranks, with pickles sent in blocks. Plain MPI counts a message's bytes in 32 bits, and fails at 2 GB."""
+    mpi = sys.modules.get("mpi4py.MPI")
+    if mpi is None or not isinstance(comm, mpi.Intracomm):
+        return comm
+    from mpi4py.util import pkl5
+
+    return cast(Communicator, pkl5.Intracomm(comm))
+
+
 def gather(comm: Communicator | None, work: Callable[[], T]) -> list[T]:
     """Run `work` on every rank and give every rank all the results.
 
     A failure on any rank is raised on all of them, so none is left waiting for it.
     """
-    if comm is None:
+    if (comm := for_large_messages(comm)) is None:
         return [work()]
     result, failure = None, None
     try:

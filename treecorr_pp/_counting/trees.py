@@ -1,16 +1,11 @@
 """The default counter, on TreeCorr's trees.
 
-TreeCorr drops any cell whose weights sum to zero, so each tree holds weights of one sign. Residuals are
-counted group by group, which measures the label noise at little extra cost.
+Residuals are counted group by group, which measures the label noise at little extra cost.
 """
 
-from collections import defaultdict
-from functools import cached_property
-from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
-import treecorr
 
 from .._bridge import Engine
 from .._core.overlap import Joint
@@ -18,30 +13,11 @@ from .._core.terms import IN_STRATA, NPAIRS, WEIGHT
 from .._typing import Array
 from . import visitor
 from .counter import Counter, PairCount
-from .job import Kept
+from .forest import Bundle, Forest, Tree, TreeCache
 from .patch import Patch
 
 #: Below this πᵢπⱼ/πᵢⱼ, that of fifty labels, a stratum changes the variance from pairs too little to count.
 _SMALL_STRATUM = 1.02
-
-
-class Tree(NamedTuple):
-    """A tree of one sign. Its pairs count as ``npairs * per_pair``, or where that is NaN as ``weight * per_weight``."""
-
-    data: treecorr.Field
-    sign: float
-    per_weight: float
-    per_pair: float
-
-
-class Bundle(NamedTuple):
-    """The trees of one stratum's groups, counted in one call. The rest is as in `Tree`, with a row for each."""
-
-    data: list[treecorr.Field]
-    groups: Array
-    sign: Array
-    per_weight: Array
-    per_pair: Array
 
 
 def _signed(sums: Array, one: Tree | Bundle, two: Tree) -> Array:
@@ -53,94 +29,18 @@ def _signed(sums: Array, one: Tree | Bundle, two: Tree) -> Array:
     return signed
 
 
-class Forest:
-    """The trees of one patch, each built when first needed."""
-
-    def __init__(self, patch: Patch, engine: Engine) -> None:
-        self._cat, self._sample, self._side, self._groups = patch.cat, patch.sample, patch.side, patch.groups
-        self.engine = engine
-        self._by_stratum: dict[int, list[Tree]] = {}
-
-    def _trees(self, labels: Array, rows: Array, power: int = 1) -> list[Tree]:
-        """Trees of the weights ``w**power * labels`` on `rows`."""
-        sample, labels = self._sample, labels[rows]
-        weights = sample.pair_w[rows] ** power * labels
-        trees = []
-        for sign in (1.0, -1.0):
-            chosen = sign * weights > 0
-            if chosen.any():
-                w, y, used = sign * weights[chosen], labels[chosen], rows[chosen]
-                z = None if sample.z is None else sample.z[used]
-                tree = self.engine.tree(sample.x[used], sample.y[used], z, w, self._side)
-                trees.append(Tree(tree, sign, y.sum() / w.sum(), y[0] if y.min() == y.max() else np.nan))
-        return trees
-
-    @cached_property
-    def _wrong(self) -> Array:
-        return np.flatnonzero(self._sample.v)
-
-    @cached_property
-    def u(self) -> list[Tree]:
-        sample = self._sample
-        if sample.noisy is None and sample.factor is None and self.engine.catalogs_keep_trees:
-            return [Tree(self.engine.own_tree(self._cat, self._side), 1.0, len(sample) / sample.w.sum(), 1.0)]
-        return self._trees(
-            np.ones(len(sample)) if sample.noisy is None else sample.noisy, np.arange(len(sample))
-        )
-
-    @cached_property
-    def v(self) -> list[Tree]:
-        return [] if self._sample.truth is None else self._trees(self._sample.residual, self._wrong)
-
-    @cached_property
-    def variance(self) -> list[Tree]:
-        return self._trees(self._sample.unsampled * self._sample.residual**2, self._wrong, power=2)
-
-    def variance_in(self, stratum: int) -> list[Tree]:
-        sample = self._sample
-        assert sample.stratum is not None
-        rows = self._wrong[sample.stratum[self._wrong] == stratum]
-        return self._trees(sample.unsampled * sample.residual**2, rows, power=2) if len(rows) else []
-
-    def v_in(self, stratum: int) -> list[Tree]:
-        if stratum not in self._by_stratum:
-            assert self._sample.stratum is not None
-            rows = self._wrong[self._sample.stratum[self._wrong] == stratum]
-            self._by_stratum[stratum] = self._trees(self._sample.residual, rows)
-        return self._by_stratum[stratum]
-
-    @cached_property
-    def bundles(self) -> dict[int, Bundle]:
-        """For each stratum that has any residuals, those of its groups."""
-        found: dict[int, list[tuple[int, Tree]]] = defaultdict(list)
-        for k, group in enumerate(self._groups):
-            for tree in self._trees(self._sample.residual, group.rows):
-                found[group.stratum].append((k, tree))
-        bundles = {}
-        for stratum, members in found.items():
-            data = self.engine.bundle([tree.data for _, tree in members])
-            factors = np.array([tree[1:] for _, tree in members]).T[..., None]
-            bundles[stratum] = Bundle(data, np.array([k for k, _ in members]), *factors)
-        return bundles
-
-
 class TreeCounter(Counter):
     """Counts pairs whose weight is a product. What is not, it hands to the `visitor`."""
 
-    def __init__(self, engine: Engine, kept: Kept | None = None) -> None:
+    def __init__(self, engine: Engine, cache: TreeCache | None = None) -> None:
         super().__init__(engine)
-        self._kept = kept
+        self._cache = cache
+        #: The trees of the patches that are in memory.
         self._forests: WeakKeyDictionary[Patch, Forest] = WeakKeyDictionary()
 
     def trees_of(self, patch: Patch) -> Forest:
         if patch not in self._forests:
-            forest = Forest(patch, self.engine)
-            if self._kept and patch.sample.factor is None:
-                contents = patch.summary.row["content"].item(), patch.summary.group_sums.tobytes()
-                key = contents, self.engine.tree_settings(patch.side)
-                forest = self._kept.trees.setdefault(key, forest)
-                forest.engine = self.engine
-            self._forests[patch] = forest
+            self._forests[patch] = (self._cache.forest if self._cache else Forest)(patch, self.engine)
         return self._forests[patch]
 
     def pairs(self, first: list[Tree], second: list[Tree] | None, dots: bool = False) -> Array:

@@ -1,5 +1,6 @@
 """The counts of a whole measurement, each made once."""
 
+import copy
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import TypeVar, cast
@@ -9,22 +10,23 @@ import treecorr
 
 from .. import _bridge
 from .._catalog.arguments import column_of, keys_in_use
-from .._catalog.base import ExtendedCatalog, contents_of, design_of
+from .._catalog.base import ExtendedCatalog, contents_of, design_of, has_weights
 from .._checks import counts as checks
 from .._checks.errors import overstated_errors, uneven_patches
 from .._checks.label_summary import LabelSummary
-from .._checks.labels import check_labels
+from .._checks.labels import mark_checked, summarize_side
 from .._checks.randoms import check_given_rr
 from .._core.cross import needs_autos
 from .._core.designs import LabelDesign
+from .._core.hashing import checksum
 from .._core.resampling import chosen_scheme
 from .._core.terms import Relation
-from .._correlation.base import joint_cov, terms_of
-from .._correlation.field import FieldCorrelation
-from .._correlation.jobs import patches_of
+from .._correlation.base import Correlation, joint_cov, terms_of
+from .._correlation.jobs import patches_of, sides_of
 from .._correlation.nn import PPNNCorrelation, as_pp_correlation
-from .._counting.job import Job, Kept
-from .._counting.loop import relate
+from .._counting.forest import TreeCache
+from .._counting.job import Job
+from .._counting.loop import relate, side_of
 from .._counting.parallel import on_root
 from .._footprint import Footprint
 from .._limits import check_covariance_limit
@@ -34,7 +36,7 @@ from . import cache
 from .arranging import Randoms, arrange, fills
 from .options import CATALOG_OPTIONS, resolve
 
-F = TypeVar("F", bound=FieldCorrelation)
+C = TypeVar("C", bound=Correlation)
 
 
 def _check_catalog_keys(config: Config, cats: Sequence[ExtendedCatalog]) -> None:
@@ -78,6 +80,8 @@ class Analysis:
         blank = cls(self.config)
         self.nbins, self._threads = blank.weight.size, _bridge.threads_for(blank, None)
         if self.options["rr"] is not None:
+            if blank.bin_type == "TwoD":
+                raise ValueError("With TwoD bins, leave rr out. cache_dir keeps an RR and reuses it.")
             # Under MPI, one of TreeCorr's own counts is whole only on rank 0.
             self.options["rr"] = on_root(self.options["comm"], lambda: self.options["rr"])
             checks.check_same_bins(blank, self.options["rr"], "The config and rr")
@@ -90,7 +94,7 @@ class Analysis:
         seed = on_root(
             self.options["comm"], lambda: int(np.random.default_rng(self.options["rng"]).integers(2**63))
         )
-        rng, self.rng = np.random.default_rng(seed).spawn(2)
+        rng, self._bootstrap_rng = np.random.default_rng(seed).spawn(2)
         with _bridge.thread_limit(self._threads):
             self._arranged = arranged = arrange(cats, randoms, sources, self.options, rng)
         _check_catalog_keys(
@@ -107,6 +111,7 @@ class Analysis:
         )
         if self.var_method != "shot":
             check_covariance_limit(self.nbins)
+        self._chooses_weight = not self.config.get("cross_patch_weight")
         self.config |= {"var_method": self.var_method, "cross_patch_weight": self._cross_patch_weight}
         if (
             self.var_method == "marked_bootstrap"
@@ -115,15 +120,31 @@ class Analysis:
         ):
             # The marked bootstrap overstates errors unless patch_method is "local".
             self.options["patch_method"] = "local"
-        if self.options["rr"] is not None and self.shares_randoms:
-            on_root(
-                self.options["comm"], lambda: check_given_rr(self.options["rr"], arranged.randoms[0], blank)
-            )
         #: Each count with its catalogs, which keeps their ids from being reused.
-        self._made: dict[tuple[object, ...], tuple[PPNNCorrelation, Sequence[ExtendedCatalog]]] = {}
-        self._kept = None if self.options["low_mem"] else Kept()
+        self._made: dict[tuple[object, ...], tuple[Correlation, Sequence[ExtendedCatalog]]] = {}
+        self._tree_cache = None if self.options["low_mem"] else TreeCache()
         self._estimates: dict[tuple[int, int], PPNNCorrelation] = {}
-        self._fields: dict[tuple[object, ...], tuple[FieldCorrelation, Sequence[ExtendedCatalog]]] = {}
+        if self.options["rr"] is not None and self.shares_randoms:
+            self._check_given_rr(self.options["rr"], arranged.randoms[0], blank)
+
+    def _check_given_rr(
+        self, rr: treecorr.NNCorrelation, randoms: ExtendedCatalog, blank: PPNNCorrelation
+    ) -> None:
+        """An RR that was counted from these very randoms needs no check, which spares a loop over mocks."""
+        own = checksum(side_of(self.job([randoms]), 0).patches["content"])
+        if any(checksum(side.patches["content"]) != own for side in terms_of(rr).sides):
+            on_root(self.options["comm"], lambda: check_given_rr(rr, randoms, blank))
+
+    @property
+    def rng(self) -> np.random.Generator:
+        """A generator for bootstraps. It starts alike each time, so that all functions have the same resamples."""
+        return copy.deepcopy(self._bootstrap_rng)
+
+    def blank(self, cls: type[C], changes: Config | None = None) -> C:
+        """An empty correlation with the config of this measurement."""
+        corr = cls({**self.config, **(changes or {})}, rng=self.rng)
+        corr._chooses_weight = self._chooses_weight
+        return corr
 
     @cached_property
     def areas(self) -> list[float | None]:
@@ -147,14 +168,13 @@ class Analysis:
 
     def check_catalogs(self, are_bins: bool = False) -> tuple[list[LabelSummary | None], list[str]]:
         """Warn of anything amiss. Returns a summary of each catalog's labels, and notes on what was cut or joined."""
-        low_mem, comm = bool(self.options["low_mem"]), self.options["comm"]
+        jobs = [self.job([cat]) for cat in self.cats]  # reads the rows, with low_mem a few at a time
         summaries: list[LabelSummary | None] = []
         notes: list[str] = []
-        for cat, footprint in zip(self.cats, self.footprints):
-            patches = self.patches(cat)  # reads the rows, with low_mem a few at a time
-            summaries.append(
-                check_labels(patches, low_mem, comm) if isinstance(design_of(cat), LabelDesign) else None
-            )
+        for k, (cat, job, footprint) in enumerate(zip(self.cats, jobs, self.footprints)):
+            with about(f"Bin {k}" if are_bins else ""):
+                checks.check_has_targets(side_of(job, 0))
+            summaries.append(summarize_side(job, 0) if isinstance(design_of(cat), LabelDesign) else None)
             contents = contents_of(cat, load=False)
             notes += contents.source.notes
             if footprint is not None:
@@ -171,15 +191,18 @@ class Analysis:
             bins = [str(k) for k, own in enumerate(problems) if str(problem) in map(str, own)]
             with about(f"Bin{'s' * (len(bins) > 1)} {', '.join(bins)}" if are_bins else ""):
                 warn(problem)
+        for job, summary in zip(jobs, summaries):
+            if summary is not None:
+                mark_checked(job, 0)
         return summaries, list(dict.fromkeys(notes))
 
     def check_patch_sizes(self) -> None:
-        """Warn if the patches, which follow the first randoms, do not suit the sources or the other randoms."""
+        """Warn if the patches do not suit the sources, or the randoms of some catalog."""
         others = {f"source bin {k}": cat for k, cat in enumerate(self.sources)}
         if not self.shares_randoms:
             others |= {f"the randoms of bin {k}": self.randoms_of(cat) for k, cat in enumerate(self.cats)}
-        for name, cat in others.items():
-            warn(*uneven_patches(name, self._patch_sizes(cat)))
+        for name, cat in others.items() if self.var_method != "shot" else ():
+            warn(*uneven_patches(name, self._patch_sizes(cat), cat.npatch))
 
     def _patch_sizes(self, cat: ExtendedCatalog) -> list[int]:
         patches = self.patches(cat)
@@ -187,47 +210,32 @@ class Analysis:
             patch.ntot if patch.loaded else contents_of(patch, load=False).source.nrows for patch in patches
         ]
 
-    def _progress(self, name: str) -> Config:
-        hidden = None if self.options["progress"] is None else not self.options["progress"]
-        return {"desc": name, "delay": 2, "disable": hidden}
-
-    def job(self, cats: Sequence[ExtendedCatalog]) -> Job:
-        low_mem, comm = self.options["low_mem"], self.options["comm"]
-        return Job([patches_of(cat, low_mem, comm) for cat in cats], comm, low_mem)
+    def job(self, cats: Sequence[ExtendedCatalog], name: str = "") -> Job:
+        """The patches of one catalog or two, ready to count. `name` labels the progress bar."""
+        low_mem, comm, wants_bar = self.options["low_mem"], self.options["comm"], self.options["progress"]
+        with _bridge.thread_limit(self._threads):
+            sides = sides_of(cats, low_mem, comm)
+        progress = {"desc": name, "delay": 2, "disable": None if wants_bar is None else not wants_bar}
+        return Job(sides, comm, low_mem, self._tree_cache, progress)
 
     def _count(
-        self, name: str, cats: Sequence[ExtendedCatalog], means: bool, changes: Config
-    ) -> PPNNCorrelation:
-        if name == "RR":  # One in the cache then serves every correction.
-            changes = {**changes, "correction": "full"}
-        options, corr = self.options, self.cls({**self.config, **changes}, rng=self.rng)
-        corr._progress = self._progress(name)
-
-        def process() -> None:
-            corr._kept = self._kept
-            corr.process(
-                cats[0],
-                cats[1] if len(cats) > 1 else None,
-                comm=options["comm"],
-                low_mem=options["low_mem"],
-                patch_method=options["patch_method"],
-                corr_only=not means,
+        self, name: str, cls: type[C], cats: Sequence[ExtendedCatalog], corr_only: bool, changes: Config
+    ) -> C:
+        """The finalized count of some catalogs, which is made only once."""
+        key = (name, cls, *map(id, cats), corr_only, repr(changes))
+        if key not in self._made:
+            job = self.job(cats, name)
+            if cls is not self.cls:  # Trees of shears serve one count each, and would only take memory.
+                job.cache = None
+            self._made[key] = (
+                cache.counted(name, self.blank(cls, changes), job, corr_only, self.options),
+                cats,
             )
+        return cast(C, self._made[key][0])
 
-        return cache.counted(f"{name}-means" if means else name, corr, process, cats, options)
-
-    def field_count(self, name: str, cls: type[F], *cats: ExtendedCatalog) -> F:
+    def field_count(self, name: str, cls: type[C], *cats: ExtendedCatalog) -> C:
         """The finalized sums of a shear: "DG" around lenses, "RG" around randoms, or "GG" with another."""
-        key, is_local = (name, *map(id, cats)), self.options["patch_method"] == "local"
-        if key not in self._fields:
-            corr, sides = cls(self.config, rng=self.rng), [cats[0], cats[-1]] if is_local else cats
-
-            def process() -> None:
-                corr._progress = self._progress(name)
-                corr._process_job(self.job(sides), is_local, corr_only=name == "RG")
-
-            self._fields[key] = cache.counted(name, corr, process, cats, self.options), cats
-        return cast(F, self._fields[key][0])
+        return self._count(name, cls, cats, corr_only=name == "RG", changes={})
 
     def relation(self, first: ExtendedCatalog, second: ExtendedCatalog) -> Relation | None:
         """How the labels of two catalogs go together; None if a count between them would be refused."""
@@ -241,12 +249,15 @@ class Analysis:
     ) -> PPNNCorrelation:
         """The count of `cats`, with any `changes` to the config. `name` labels its progress and file.
 
-        Counts are faster without their mean separations, which only DD keeps unless `means` is set.
+        Counts are faster without their mean separations, which only DD keeps unless `means` is set. They then lack
+        the number of pairs too, which the shot noise needs if objects have weights.
         """
-        key = (*map(id, cats), means, repr(changes))
-        if key not in self._made:
-            self._made[key] = self._count(name, cats, means or name == "DD", changes or {}), cats
-        return self._made[key][0]
+        needs_npairs = self.var_method == "shot" and any(map(has_weights, cats))
+        changes = {
+            **(changes or {}),
+            **({"correction": "full"} if name == "RR" else {}),
+        }  # One RR serves all.
+        return self._count(name, self.cls, cats, not (means or name == "DD" or needs_npairs), changes)
 
     def counts(
         self,
@@ -270,8 +281,9 @@ class Analysis:
         is_folded = second is None or (self.symmetric and randoms is other_randoms)
         if self.options["nn_statistic"] == "compensated":
             counts["dr"] = count("DR", first, other_randoms)
-            if self.var_method == "marked_bootstrap" and self.options["patch_method"] == "local":
-                # Each pair is credited to its first object, so DR and RD are needed in their own orders.
+            is_marked = self.var_method == "marked_bootstrap" and self.options["patch_method"] == "local"
+            if is_marked or dd.bin_type == "TwoD":
+                # A pair is credited to its first object, or has a direction, so RD is not just DR again.
                 counts["rd"] = count("DR", randoms, other)
             elif second is not None:
                 counts["rd"] = count("DR", second, randoms) if is_folded else count("DR", randoms, second)
@@ -307,13 +319,12 @@ class Analysis:
         return dd
 
     def cov(
-        self, corrs: Sequence[treecorr.Corr2], func: Callable[[list[PPNNCorrelation]], Array] | None = None
+        self, corrs: Sequence[Correlation], func: Callable[[list[PPNNCorrelation]], Array] | None = None
     ) -> Array | None:
         """The patch covariance of several counts, or of a function of them; None without patches."""
         if self.var_method == "shot":
             return None
         if func is None:
-            return joint_cov(corrs, self.var_method, cross_patch_weight=self._cross_patch_weight)
-        return treecorr.estimate_multi_cov(
-            list(corrs), self.var_method, func=func, cross_patch_weight=self._cross_patch_weight
-        )
+            return joint_cov(corrs, self.var_method, self.rng)
+        with _bridge.drawing_from(corrs[0], self.rng):
+            return treecorr.estimate_multi_cov(list(corrs), self.var_method, func=func)

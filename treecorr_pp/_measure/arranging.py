@@ -9,10 +9,10 @@ import treecorr
 
 from .. import _bridge
 from .._catalog.base import ExtendedCatalog, contents_of, was_given
-from .._catalog.catalog import default_nrandoms, draw_randoms
+from .._catalog.catalog import PPCatalog, default_nrandoms, draw_randoms
 from .._catalog.derived import as_extended, thinned, with_columns, with_patches
 from .._counting.parallel import on_each, on_root
-from .._footprint import Footprint
+from .._footprint import Footprint, to_angles
 from .._limits import check_patch_limit
 from .._typing import Array, Config
 from .options import Options
@@ -21,6 +21,9 @@ Randoms: TypeAlias = _bridge.Catalog | Footprint
 
 #: k-means settles long before it has seen all the randoms.
 _POINTS_PER_PATCH = 1000
+#: A place is beyond some randoms if a circle around it that expects this many has none. At an edge or in a partly
+#: covered pixel that happens by chance, but for under this share of the places.
+_NEIGHBORS, _BY_CHANCE = 8, 0.02
 _NOTHING_TO_DRAW_FROM = (
     "A number of randoms (nrandoms, rr_randoms, rr_nrandoms) needs a Footprint to draw them from."
 )
@@ -65,15 +68,52 @@ def fills(rand: ExtendedCatalog, footprint: Footprint) -> bool:
 
     thin, probes = thinned(rand, 50_000), draw_randoms(footprint, 2000, np.random.default_rng(0))
     gaps = KDTree(np.c_[thin.x, thin.y, thin.z]).query(np.c_[probes.x, probes.y, probes.z])[0]
-    # A circle of this radius expects eight randoms.
-    return bool(np.mean(gaps > np.radians(np.sqrt(8 * footprint.area / thin.ntot / np.pi))) < 0.02)
+    radius = np.radians(np.sqrt(_NEIGHBORS * footprint.area / thin.ntot / np.pi))
+    return bool(np.mean(gaps > radius) < _BY_CHANCE)
 
 
-def _kmeans(rand: ExtendedCatalog, npatch: int, options: Options, rng: np.random.Generator) -> Array:
-    """New centers, over the part of `rand` inside any footprint."""
+def _points_of(cat: ExtendedCatalog) -> Array:
+    """Positions as k-means sees them: on the sky it ignores distances."""
+    xyz = np.column_stack([axis for axis in (cat.x, cat.y, cat.z) if axis is not None])
+    return xyz if cat.ra is None else xyz / np.linalg.norm(xyz, axis=1, keepdims=True)
+
+
+def _union(randoms: Sequence[ExtendedCatalog]) -> ExtendedCatalog:
+    """The first randoms, and those of the others that lie beyond them. Their weights make up for their densities."""
+    from scipy.spatial import KDTree
+
+    first, *others = randoms
+    points, weights, dimensions = (
+        _points_of(first),
+        first.w,
+        2 if first.ra is not None or first.z is None else 3,
+    )
+
+    def reach(points: Array) -> float:
+        """The radius of a circle that holds `_NEIGHBORS` of some points."""
+        return float(np.median(KDTree(points).query(points, [min(_NEIGHBORS + 1, len(points))])[0]))
+
+    for other in others:
+        more, radius = _points_of(other), reach(points)
+        is_beyond = KDTree(points).query(more)[0] > radius
+        if is_beyond.mean() > _BY_CHANCE:
+            weight = weights.mean() * (reach(more) / radius) ** dimensions
+            points, weights = np.r_[points, more[is_beyond]], np.r_[weights, np.full(is_beyond.sum(), weight)]
+    if len(points) == first.ntot:
+        return first
+    if first.ra is None:
+        return PPCatalog(**dict(zip("xyz", points.T)), w=weights)
+    ra, dec = to_angles(points.T)
+    return PPCatalog(ra=ra, dec=dec, w=weights, ra_units="deg", dec_units="deg")
+
+
+def _kmeans(
+    randoms: Sequence[ExtendedCatalog], npatch: int, options: Options, rng: np.random.Generator
+) -> Array:
+    """New centers, over all the places that some `randoms` reach inside any footprint."""
     if options["footprint"] is not None:
-        rand = with_patches(thinned(rand, 10**6), None, options["footprint"])
-    thin = thinned(rand, _POINTS_PER_PATCH * npatch)
+        randoms = [with_patches(thinned(rand, 10**6), None, options["footprint"]) for rand in randoms]
+    thin = _union([thinned(rand, _POINTS_PER_PATCH * npatch) for rand in randoms])
     if npatch > thin.nobj:
         raise ValueError(f"npatch={npatch} is more than the {thin.nobj} randoms; use fewer patches.")
     coords = "spherical" if thin.ra is not None else thin.coords
@@ -85,9 +125,12 @@ def _kmeans(rand: ExtendedCatalog, npatch: int, options: Options, rng: np.random
 
 
 def _shared_centers(
-    cats: Sequence[ExtendedCatalog], rand: ExtendedCatalog, options: Options, rng: np.random.Generator
+    cats: Sequence[ExtendedCatalog],
+    randoms: Sequence[ExtendedCatalog],
+    options: Options,
+    rng: np.random.Generator,
 ) -> Array | None:
-    """The patch centers for all of `cats`: those given, those they have, or new ones over `rand`.
+    """The patch centers for all of `cats`: those given, those they have, or new ones over the `randoms`.
 
     None if there are no patches, or every catalog numbers its own.
     """
@@ -96,7 +139,7 @@ def _shared_centers(
         raise ValueError(f"npatch must be a whole number of at least 1, not {npatch}.")
     check_patch_limit(npatch or 1)
     if centers is not None and not isinstance(centers, np.ndarray):
-        centers = rand.read_patch_centers(str(centers))
+        centers = randoms[0].read_patch_centers(str(centers))
     patched = [cat for cat in cats if _bridge.known_npatch(cat) != 1]
     for cat in patched:
         if _bridge.given_centers(cat) is None and not was_given(cat, "patch"):
@@ -118,7 +161,7 @@ def _shared_centers(
             "The data, randoms or sources have different patch centers. Give patches to just one of them, or to none."
         )
     if not all_centers and not numbered:
-        return _kmeans(rand, int(npatch), options, rng) if npatch and npatch > 1 else None
+        return _kmeans(randoms, int(npatch), options, rng) if npatch and npatch > 1 else None
     defined = len(all_centers[0]) if all_centers else patched[0].npatch
     if npatch is not None and npatch != defined:
         raise ValueError(f"npatch={npatch}, but {defined} patches are already defined. Leave npatch out.")
@@ -194,7 +237,8 @@ def arrange(
     if any(was_given(rand, "noisy") for rand in uncut):
         raise ValueError("The randoms have labels. Pass the data first, and the randoms second.")
 
-    centers = on_root(comm, lambda: _shared_centers([*data, *uncut, *shapes], uncut[0], options, rng))
+    for_patches = [rands[key][0] for key in dict.fromkeys(keys[: len(randoms)])]
+    centers = on_root(comm, lambda: _shared_centers([*data, *uncut, *shapes], for_patches, options, rng))
     times = len(data) // len(randoms)
     data = on_each(
         comm, lambda: [with_patches(cat, centers, cut) for cat, cut in zip(data, footprints * times)]

@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
@@ -10,7 +10,7 @@ import treecorr
 
 from .._catalog.derived import digest
 from .._correlation.base import Correlation
-from .._correlation.jobs import patches_of
+from .._counting.job import Job
 from .._counting.parallel import on_root
 from .._storage.atomic import check_writable
 from .._typing import Record
@@ -23,27 +23,27 @@ _NO_EFFECT_ON_COUNTS = {"var_method", "cross_patch_weight", "num_bootstrap", "pr
 _NO_EFFECT_ON_COUNTS |= {"verbose", "log_file", "output_dots", "num_threads"}
 
 
-def _path_of(name: str, corr: Correlation, cats: Sequence[treecorr.Catalog], options: Options) -> Path:
-    """Where the count of `cats` by `corr` is kept."""
-    settings = {key: value for key, value in corr._settings().items() if key not in _NO_EFFECT_ON_COUNTS}
-    context = __version__, corr._format.version, treecorr.__version__, options["patch_method"], settings
-    checksum = hashlib.sha256(
-        json.dumps(context, sort_keys=True, default=lambda array: array.tolist()).encode()
-    )
-    sides = [patches_of(cat, options["low_mem"], options["comm"]).cats for cat in cats]
+def _path_of(name: str, corr: Correlation, job: Job, corr_only: bool, options: Options) -> Path:
+    """Where the count of a `job` by `corr` is kept."""
 
-    def digest_of(patch: treecorr.Catalog) -> bytes:
+    def digest_of(patch: treecorr.Catalog) -> str:
         contents = digest(patch)
-        if options["low_mem"]:
+        if job.low_mem:
             patch.unload()
-        return contents
+        return contents.hex()
 
-    checksum.update(
-        on_root(
-            options["comm"], lambda: repr([[digest_of(patch) for patch in side] for side in sides])
-        ).encode()
-    )
-    return Path(str(options["cache_dir"]), f"{name}-{checksum.hexdigest()[:24]}.fits")
+    key = {
+        "versions": [__version__, corr._format.version, treecorr.__version__],
+        "class": type(corr).__name__,
+        "settings": {
+            key: value for key, value in corr._settings().items() if key not in _NO_EFFECT_ON_COUNTS
+        },
+        "method": [options["patch_method"], corr_only],
+        "centers": [side.centers for side in job.sides],
+        "patches": on_root(job.comm, lambda: [[*map(digest_of, side.cats)] for side in job.sides]),
+    }
+    text = json.dumps(key, sort_keys=True, default=lambda array: array.tolist())
+    return Path(str(options["cache_dir"]), f"{name}-{hashlib.sha256(text.encode()).hexdigest()[:24]}.fits")
 
 
 def _record_in(path: Path, corr: Correlation) -> Record | None:
@@ -54,14 +54,13 @@ def _record_in(path: Path, corr: Correlation) -> Record | None:
         return None
 
 
-def counted(
-    name: str, corr: C, process: Callable[[], None], cats: Sequence[treecorr.Catalog], options: Options
-) -> C:
-    """The count of `cats` that `process` makes in `corr`, unless the ``cache_dir`` has it already."""
+def counted(name: str, corr: C, job: Job, corr_only: bool, options: Options) -> C:
+    """The empty `corr` with the count of a `job`, which is made unless the ``cache_dir`` has it already."""
+    process = partial(corr._process_job, job, options["patch_method"], corr_only)
     if options["cache_dir"] is None:
         process()
         return corr
-    path, comm = _path_of(name, corr, cats, options), options["comm"]
+    path, comm = _path_of(name, corr, job, corr_only, options), options["comm"]
     record = on_root(comm, lambda: _record_in(path, corr))
     if record is not None:
         return corr._load_record(record)

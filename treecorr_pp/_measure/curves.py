@@ -26,7 +26,7 @@ def default_bins(basis: Basis | None, settings: Config) -> Config:
 
 def measure(analysis: Analysis, basis: Basis) -> tuple[PPNNCorrelation, continuous.BasisEstimate]:
     """DD in the config's bins after calculateXi, and the estimate on `basis`."""
-    blank = analysis.cls(analysis.config)
+    blank = analysis.blank(analysis.cls)
     require_full_correction(blank.correction, "An estimate on a basis")
     bins = Bins.of(blank)
     evaluate(basis, np.linspace(*bins.support_of(basis), 3))

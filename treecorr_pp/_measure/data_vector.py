@@ -7,9 +7,11 @@ from typing import TYPE_CHECKING, Self, Unpack
 import numpy as np
 import treecorr
 from numpy.typing import ArrayLike
+from treecorr.config import parse_bool
 
 from .. import _bridge
-from .._catalog.base import needs_correcting
+from .._catalog.arguments import keys_in_use
+from .._catalog.base import contents_of, needs_correcting
 from .._checks.errors import too_few_patches
 from .._checks.label_summary import LabelSummary, banner
 from .._checks.marks import check_field_values
@@ -61,10 +63,16 @@ class DataVector(Measurement):
         lensing: Mapping[Pair, PPNGCorrelation],
         shear: Mapping[Pair, ShearCounts],
         cov: Array,
-        shapes: Sequence[Shapes | None],
+        shapes: Sequence[Shapes | None] | int | None = None,
         labels: Sequence[LabelSummary | None] = (),
         notes: Sequence[str] = (),
+        *,
+        nsources: int | None = None,
     ) -> None:
+        if (shapes is None) == (nsources is None):
+            raise TypeError("Give either the shapes of the source bins or their number, nsources.")
+        if not isinstance(shapes, Sequence):  # Release 0.2 took the number in the place of the shapes.
+            shapes = [None] * (shapes or nsources or 0)
         self.clustering, self.distributions, self.cov = clustering, clustering.distributions, cov
         self._lensing, self._shear = dict(lensing), dict(shear)
         self._shapes, self._labels, self._notes = list(shapes), list(labels), list(notes)
@@ -201,6 +209,17 @@ def _check_sources(sources: Sequence[treecorr.Catalog]) -> None:
             )
 
 
+def _check_flips(config: Config, sources: Sequence[treecorr.Catalog]) -> None:
+    """A flip acts as a catalog is read. Doing it here could undo one that the user has made by hand."""
+    for key in sorted(keys_in_use(config) & {"flip_g1", "flip_g2"}):
+        for k, cat in enumerate(sources):
+            if parse_bool(config[key]) and key not in contents_of(cat, load=False).made_with:
+                raise ValueError(
+                    f"{key} is in this config, but source bin {k} was made without it. Give {key} to the catalog of "
+                    "the sources, or leave it out of the config."
+                )
+
+
 def _check_shears(analysis: Analysis) -> None:
     """This reads the sources, and so finds any fault in them before the long work."""
     for k, cat in enumerate(analysis.sources):
@@ -258,6 +277,7 @@ def data_vector(
     DataVector
     """
     _check_sources(sources)
+    _check_flips(config or {}, sources)
     named = {"pairs": pairs, "lensing_pairs": lensing_pairs, "shear_pairs": shear_pairs}
     asked = {"pairs": "auto", "lensing_pairs": "all", **(config or {})}
     asked |= {key: value for key, value in named.items() if value is not None}

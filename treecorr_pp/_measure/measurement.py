@@ -18,6 +18,7 @@ from .._pickles import Picklable
 from .._reading.covariance import Covariance, read_covariance
 from .._storage.formats import Format
 from .._typing import Array, PathLike, Record
+from .._warnings import CovarianceWarning, warn
 from .distribution import RedshiftDistribution, table_edges
 from .lensing import Shapes
 from .spectrum import Spectrum
@@ -48,7 +49,7 @@ class Measurement(Picklable, ABC):
         """The estimate at each point."""
         return np.concatenate([spectrum.xi for spectrum in self.spectra])
 
-    @cached_property
+    @property
     def sigma(self) -> Array:
         """The error of `xi`, label noise included."""
         return np.sqrt(self.cov.diagonal())
@@ -73,8 +74,9 @@ class Measurement(Picklable, ABC):
         """The columns and the header of the table that a file starts with."""
         bins = np.repeat([spectrum.pair for spectrum in self.spectra], len(self.spectra[0].xi), axis=0)
         columns = {"bin1": bins[:, 0], "bin2": bins[:, 1], "meanr": self.theta}
-        xi, sigma = np.hstack([spectrum._shown for spectrum in self.spectra])
-        columns |= {"xi": xi, "sigma_xi": sigma, "xi_naive": self.naive + 0 * xi}
+        is_empty = np.concatenate([spectrum.corr._is_empty() for spectrum in self.spectra])
+        values = {"xi": self.xi, "sigma_xi": self.sigma, "xi_naive": self.naive}
+        columns |= {name: np.where(is_empty, np.nan, each) for name, each in values.items()}
         return columns, {"sep_units": self.spectra[0].corr.sep_units}
 
     @abstractmethod
@@ -134,11 +136,15 @@ class Measurement(Picklable, ABC):
     def _cov_for_export(self, cov: Covariance | None) -> tuple[Array, str]:
         from scipy.linalg import block_diag
 
-        if cov is None or (isinstance(cov, str) and cov == "shrunk"):
-            matrix = self.cov if cov is None else self._shrunk_cov()
-            least = np.concatenate([spectrum.corr._least_variance() for spectrum in self.spectra])
-            origin = self.spectra[0].corr.var_method if cov is None else "shrunk"
-            return matrix + np.diag(np.maximum(least - matrix.diagonal(), 0)), origin
+        least = np.concatenate([spectrum.corr._least_variance() for spectrum in self.spectra])
+        if cov is None:
+            if np.any(self.cov.diagonal() < least * (1 - 1e-6)):
+                message = "Some errors are below the label noise, as they could be before release 0.4. Measure again."
+                warn(CovarianceWarning(message))
+            return self.cov, self.spectra[0].corr.var_method
+        if isinstance(cov, str) and cov == "shrunk":
+            matrix = self._shrunk_cov()
+            return matrix + np.diag(np.maximum(least - matrix.diagonal(), 0)), "shrunk"
         size = len(self.spectra[0].xi)
         beyond = block_diag(*(spectrum.corr._cov_beyond_label_noise() for spectrum in self.spectra))
         return read_covariance(cov, size * len(self.spectra)) + self.label_cov() + beyond, "given"
@@ -196,8 +202,7 @@ class Measurement(Picklable, ABC):
             for all. That of the lenses must be of the true targets.
         cov : array, path or "shrunk", optional
             A covariance of `xi` from theory or uncontaminated mocks, to which the label noise is added. "shrunk" is
-            the jackknife's, made safe to invert for a long vector. The default is `cov`. No variance is written
-            below that of the label noise.
+            the jackknife's, made safe to invert for a long vector. The default is `cov`.
 
         Returns
         -------

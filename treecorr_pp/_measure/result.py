@@ -62,7 +62,12 @@ class Result(Measurement):
         self.curve, self._remarks = curve, list(notes)
         plain = report(dd, *labels)
         self.report = replace(plain, notes=[*plain.notes, *notes])
-        self.theta, self.xi, self.sigma, self.naive = plain.theta, plain.xi, plain.sigma, plain.naive
+        self.theta, self.xi, self.naive = plain.theta, plain.xi, plain.naive
+
+    @property
+    def sigma(self) -> Array:
+        """The error of `xi`, label noise included."""
+        return np.sqrt(self.dd.cov_diag).reshape(self.xi.shape)
 
     @property
     def spectra(self) -> list[Spectrum]:  # type: ignore[override]

@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from .._correlation.base import Correlation, adding_cov, terms_of
+from .._correlation.base import Correlation, added_cov_of, adding_cov, terms_of
 from .._correlation.ng import PPNGCorrelation
 from .._pickles import Picklable
 from .._typing import Array
@@ -56,11 +56,9 @@ class Spectrum(Picklable):
 
     @property
     def _shown(self) -> tuple[Array, Array]:
-        """`xi` and `sigma` for a file or a plot: NaN without pairs, and the error at least the label noise."""
-        sigma = np.maximum(self.sigma, np.sqrt(self.corr._least_variance()))
-        return np.where(self.corr._is_empty(), np.nan, self.xi), np.where(
-            self.corr._is_empty(), np.nan, sigma
-        )
+        """`xi` and `sigma` for a file or a plot: NaN without pairs."""
+        is_empty = self.corr._is_empty()
+        return np.where(is_empty, np.nan, self.xi), np.where(is_empty, np.nan, self.sigma)
 
     @property
     def _lensing(self) -> PPNGCorrelation:
@@ -84,7 +82,7 @@ class Spectrum(Picklable):
         corr, has_pairs = self._lensing, ~self.corr._is_empty()
         with adding_cov():
             cov = corr.estimate_cov("jackknife", func=lambda each: each.xi_im, cross_patch_weight="match")
-        cov = cov + corr.added_cov()  # It has the same shape noise as γt.
+        cov = cov + added_cov_of([corr])  # It has the same shape noise as γt.
         values, n, size = corr.xi_im[has_pairs], corr.npatch1, int(has_pairs.sum())
         p = np.nan
         if 0 < size < n:  # Hotelling's test allows for the noise in the covariance.

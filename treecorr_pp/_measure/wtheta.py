@@ -8,6 +8,7 @@ import treecorr
 from .._correlation.nn import PPNNCorrelation
 from .._typing import Array, Config
 from ..bitweights import PIPCatalog, PIPNNCorrelation
+from ..bitweights._angular import refuse_weighting_without_bits
 from . import curves
 from .analysis import Analysis
 from .arranging import Randoms
@@ -57,9 +58,12 @@ def wtheta(
         raise TypeError("randoms2 needs cat2.")
     cats = [cat] if cat2 is None else [cat, cat2]
     settings = {**(config or {}), **options}
+    if "weighting" in settings and not any(isinstance(each, PIPCatalog) for each in cats):
+        refuse_weighting_without_bits(settings["weighting"])
     config = {**curves.default_bins(basis, settings), **(config or {})}
     rands = [randoms] if randoms2 is None else [randoms, randoms2]
     analysis = Analysis(cats, rands, config, options, _class_for(cats, settings))
+    analysis.check_patch_sizes()
     summaries, notes = analysis.check_catalogs()
     labels = [summary for summary in summaries if summary]
     pair = 0, len(cats) - 1

@@ -12,7 +12,6 @@ import weakref
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cached_property
 from typing import IO, Any
 
 from .._typing import PathLike
@@ -33,18 +32,37 @@ def reading(name: str, *errors: type[Exception]) -> Iterator[None]:
         raise ValueError(f"{name} is damaged or cut short: {error}") from error
 
 
+def stamp_of(path: PathLike) -> tuple[int, int]:
+    """The size of a file and the time of its last change, which tell whether it has been written again."""
+    status = os.stat(os.path.expanduser(path))
+    return status.st_size, status.st_mtime_ns
+
+
+def changed_since_opened(name: str) -> ValueError:
+    return ValueError(
+        f"{name} has changed since it was opened. Make the catalog again, to read the file as it is now."
+    )
+
+
 class File:
-    """A file on disk, known by its contents."""
+    """A file on disk, known by its contents. It refuses to be read once it has changed."""
 
     def __init__(self, path: PathLike, name: str | None = None) -> None:
         self.name = name or os.path.expanduser(path)
         self._path = os.path.abspath(os.path.expanduser(path))
         with open(os.path.expanduser(path), "rb") as stream:
             start = stream.read(10)
+        self._stamp = stamp_of(path)
+        self._unpacked_copy: str | None = None
         self._packer = next((module for magic, module in _COMPRESSED.items() if re.match(magic, start)), None)
         with reading(self.name), self._open() as stream:
             #: The first bytes, after unpacking.
             self.head = stream.read(4096)
+
+    def _unchanged_path(self) -> str:
+        if stamp_of(self._path) != self._stamp:
+            raise changed_since_opened(self.name)
+        return self._path
 
     def _open(self) -> IO[bytes]:
         return (self._packer.open if self._packer else open)(self._path, "rb")
@@ -58,11 +76,17 @@ class File:
             return "HDF"
         return "Parquet" if self.head.startswith(b"PAR1\x15") else None
 
-    @cached_property
+    @property
     def unpacked(self) -> str:
         """The path of the plain bytes. A compressed file is unpacked once, to a temporary file."""
         if self._packer is None:
-            return self._path
+            return self._unchanged_path()
+        if self._unpacked_copy is None:
+            self._unchanged_path()
+            self._unpacked_copy = self._unpack()
+        return self._unpacked_copy
+
+    def _unpack(self) -> str:
         handle, path = tempfile.mkstemp(prefix="treecorr_pp-")
         weakref.finalize(self, os.unlink, path)
         try:

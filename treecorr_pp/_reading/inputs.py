@@ -1,5 +1,6 @@
 """Where each of a catalog's columns comes from: an array, a table, an expression, or a table of spectra."""
 
+import copy
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from functools import cached_property
 from typing import Any, TypeVar
@@ -67,6 +68,8 @@ class Inputs:
     ) -> None:
         self.source, self.options = source, options
         self.arrays = {name: _array_column(name, array) for name, array in arrays.items()}
+        if source is not None:  # The rows are read later, by when the user may have filled these arrays anew.
+            self.arrays = copy.deepcopy(self.arrays)
         #: The table of spectra beside the catalog's rows, if there is one.
         self.joined: JoinedTable | None = None
         self._whole: dict[Hashable, Any] = {}
@@ -103,10 +106,10 @@ class Inputs:
         return name in self.arrays or f"{name}_col" in self.options or f"{name}_eval" in self.options
 
     def warn(self, message: str, kind: type[PPWarning] = InputWarning) -> None:
-        """Warn once, however many chunks or loads find the same."""
+        """Warn once, however many chunks or loads find the same. A warning that is raised as an error comes again."""
         if message not in self._said:
-            self._said.add(message)
             warn(kind(message))
+            self._said.add(message)
 
     def tables_for(self, name: str) -> list[Table]:
         """The tables in which the columns for `name` are sought, in order."""
@@ -146,6 +149,7 @@ class Inputs:
                 raise TypeError(f"{option} needs a file or table. With arrays, pass {name}=.")
             for table, key in self.columns_of(name):
                 table.index(key, option)
+                table.hold(key)
                 if table.nrows != self.nrows:
                     raise ValueError(
                         f"{option}: {key!r} has {table.nrows} rows, but the catalog has {self.nrows}."

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .files import File
+from .files import File, changed_since_opened, stamp_of
 from .formats import astropy_formats
 from .formats.hdf5 import HdfTable
 from .formats.parquet import ParquetTable, open_folder
@@ -133,9 +133,23 @@ def format_of(source: object) -> str:
     return "Parquet" if os.path.isdir(os.path.expanduser(first)) else _format_of(File(first))
 
 
+def _stamps_of(location: object) -> list[tuple[int, int]]:
+    """The stamp of each file at a location."""
+    if isinstance(location, list):
+        return [stamp for part in location for stamp in _stamps_of(part)]
+    if not isinstance(location, str | os.PathLike):
+        return []
+    path = Path(location).expanduser()
+    return [stamp_of(file) for file in (sorted(path.rglob("*")) if path.is_dir() else [path])]
+
+
 @dataclass(eq=False)
 class Source:
-    """Where a table is. It is opened when first needed, once, and a copy or pickle opens it again."""
+    """Where a table is. It is opened when first needed, once, and a copy or pickle opens it again.
+
+    A catalog remembers things of its table, such as the number of rows. So the table must stay as it was when it was
+    first opened: files that have changed are refused, and columns in memory are copied.
+    """
 
     location: object
     folder: str = field(default_factory=os.getcwd)
@@ -144,6 +158,7 @@ class Source:
     #: For a table of spectra, its matches to those catalogs.
     matches: dict[tuple[str, bytes], Match] = field(default_factory=dict)
     _tables: dict[tuple[str | None, ...], Table] = field(default_factory=dict)
+    _stamps: list[tuple[int, int]] | None = None
 
     @property
     def name(self) -> str:
@@ -166,6 +181,10 @@ class Source:
     ) -> Table:
         key = None if ext is None else str(ext), file_type, delimiter, comment_marker
         if key not in self._tables:
+            stamps = _stamps_of(self._found(self.location))
+            if self._stamps not in (None, stamps):
+                raise changed_since_opened(self.name)
+            self._stamps = stamps
             self._tables[key] = open_table(
                 self._found(self.location),
                 ext=ext,

@@ -1,5 +1,6 @@
 """What every table can do, whatever its format; and tables in memory or laid end to end."""
 
+import copy
 import difflib
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
@@ -46,6 +47,10 @@ class Table(ABC):
     def keep_columns(self) -> None:
         """From now on, read each whole column only once."""
         self._kept = {}
+
+    def hold(self, key: Key) -> None:
+        """Keep the present values of a column, if the user could change them before they are read."""
+        return
 
     def _read_once(self, index: int, rows: range, as_written: bool) -> Column:
         if self._kept is None or len(rows) < self.nrows:
@@ -163,6 +168,12 @@ class MemoryTable(Table):
             )
         self.name, self.names, self.nrows = name, [str(key) for key, _ in arrays], len(arrays[0][1])
         self._arrays = [array for _, array in arrays]
+        self._held: set[int] = set()
+
+    def hold(self, key: Key) -> None:
+        for index in set(self._candidates(key)) - self._held:
+            self._held.add(index)
+            self._arrays[index] = copy.deepcopy(self._arrays[index])
 
     def read(self, index: int, rows: range, as_written: bool) -> Column:
         array, name = self._arrays[index], f"{self.name}, column {self.names[index]!r}"
@@ -199,6 +210,10 @@ class StackedTable(Table):
     def keep_columns(self) -> None:
         for table in self._tables:
             table.keep_columns()
+
+    def hold(self, key: Key) -> None:
+        for table in self._tables:
+            table.hold(key)
 
     def read(self, index: int, rows: range, as_written: bool) -> Column:
         if index >= len(self._own):

@@ -37,6 +37,8 @@ def join_spectra(inputs: Inputs) -> None:
     matcher = _Matcher(inputs, spectra if isinstance(spectra, Source) else Source(spectra))
     if not matcher.spectra.nrows:
         raise ValueError(f"The truth table, {matcher.spectra.name}, has no rows.")
+    for name in matcher.spectra.names:
+        matcher.spectra.hold(name)
     inputs.joined = JoinedTable(matcher, inputs.nrows)
 
 

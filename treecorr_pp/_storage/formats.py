@@ -50,11 +50,12 @@ class Format:
 
 
 #: The terms gained "common", "links" and "given" in version 2 of the pair counts. In 3 they gained "for_cross" and
-#: "self_v", and "visited" and "totals" stopped being whole matrices.
-PAIR_COUNTS = Format("pp_vers", 3, "correlation")
-FIELD_SUMS = Format("pp_field", 2, "correlation")
-TOMOGRAPHY = Format("pp_tomo", 3, "tomography")
-DATA_VECTOR = Format("pp_data", 2, "data vector")
+#: "self_v", and "visited" and "totals" stopped being whole matrices. In 4 a count gained "chooses_weight" and
+#: "raised_by". The other formats hold such counts, and go up with them.
+PAIR_COUNTS = Format("pp_vers", 4, "correlation")
+FIELD_SUMS = Format("pp_field", 3, "correlation")
+TOMOGRAPHY = Format("pp_tomo", 4, "tomography")
+DATA_VECTOR = Format("pp_data", 3, "data vector")
 ANGULAR_WEIGHTS = Format("aw_vers", 1, "weights")
 CAMPAIGN = Format("version", 1, "campaign")
 

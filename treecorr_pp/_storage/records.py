@@ -10,6 +10,8 @@ from .._typing import Array, Record
 
 #: What a file calls the two parts.
 META, VALUES = "pp_meta", "pp_values"
+#: In a CSV file, this starts each line of TreeCorr's further tables.
+TEXT = "pp_text"
 
 
 def flatten(record: Record | None) -> tuple[str, Array]:

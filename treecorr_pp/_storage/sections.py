@@ -11,7 +11,7 @@ import numpy as np
 from .._extras import require
 from .._reading.files import File
 from .._typing import Array, PathLike, Record
-from .records import META, VALUES, unflatten
+from .records import META, TEXT, VALUES, unflatten
 
 _NUMPY_SCALAR = re.compile(r"np\.(?:float|int|uint|bool|str)_?\d*\(([^()]*)\)|np\.(True|False)_")
 
@@ -72,7 +72,7 @@ def _read_text(path: PathLike, sections: dict[str, Section]) -> None:
     rows: dict[str, list[Array]] = {}
     name = "main"
     with open(path, encoding="utf-8-sig") as file:
-        for line in filter(None, map(str.strip, file)):
+        for line in filter(None, (line.removeprefix(f"#{TEXT}").strip() for line in file)):
             head, _, rest = line.partition(" ")
             if head == "#" + META:
                 sections[META] = Section(array=np.frombuffer(rest.encode(), np.uint8))

@@ -18,7 +18,7 @@ from treecorr.util import parse_file_type
 from .._extras import require
 from .._typing import Array, PathLike, Record
 from .atomic import atomic, check_writable, through_memory
-from .records import META, VALUES, flatten
+from .records import META, TEXT, VALUES, flatten
 
 _PACKERS: dict[str, Callable[..., Any]] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
 _SEPARATORS = {".csv": ",", ".tsv": "\t"}
@@ -181,6 +181,15 @@ def write_table(
                         )
 
 
+def _with_separator(text: str, separator: str) -> str:
+    """TreeCorr's text with its first table as CSV, and all else after that as comments."""
+    lines = text.splitlines()
+    start = next(k for k, line in enumerate(lines) if not line.startswith("##"))
+    stop = next((k for k in range(start, len(lines)) if lines[k].startswith("##")), len(lines))
+    table = [separator.join(line.lstrip("#").split()) for line in lines[start:stop]]
+    return "\n".join([*table, *lines[:start], *(f"#{TEXT} {line}" for line in lines[stop:]), ""])
+
+
 def write_by_treecorr(write: Callable[..., None], path: PathLike, file_type: str | None) -> None:
     """Have one of TreeCorr's ``write`` methods make a file whole or not at all."""
     kind = output_type(path, file_type)
@@ -190,3 +199,5 @@ def write_by_treecorr(write: Callable[..., None], path: PathLike, file_type: str
                 write(memory, file_type=kind)
         else:
             write(str(draft), file_type=kind)
+        if kind == "ASCII" and (separator := _SEPARATORS.get(_unpacked_name(path).suffix.lower())):
+            draft.write_text(_with_separator(draft.read_text(), separator))

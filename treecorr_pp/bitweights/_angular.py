@@ -182,3 +182,12 @@ def steps(edges: Sequence[float] | Array, ratios: Mapping[str, Array]) -> Angula
     return AngularWeights(
         np.repeat(edges, 2)[1:-1], **{count: np.repeat(each, 2) for count, each in ratios.items()}
     )
+
+
+def refuse_weighting_without_bits(weighting: str) -> None:
+    """The default, "pip", is also what a catalog without bits gets: every probability is then 1."""
+    if weighting == "iip":
+        raise ValueError(
+            "weighting='iip' weights the objects of a PIPCatalog by their bits, and the data have none. "
+            "Give a PIPCatalog with bits (in a config, bits_col), or leave weighting out."
+        )

@@ -22,7 +22,7 @@ from .._counting.parallel import on_root
 from .._limits import check_bin_limit
 from .._storage import migrations
 from .._typing import Array, Config, PathLike, Record
-from ._angular import AngularWeights, check_weighting, factors_of
+from ._angular import AngularWeights, check_weighting, factors_of, refuse_weighting_without_bits
 from ._axis import SecondAxis, binning_of
 from ._counter import IndividualCounter, PairCounter
 from ._design import share_runs
@@ -206,6 +206,8 @@ class PIPNNCorrelation(PPNNCorrelation):
             self._check_like(count, f"DD and {name.upper()}")
         if self._upweighting.source and not is_corrected(self):
             raise ValueError("Angular weights apply only to a PIPCatalog with bits, and DD has none.")
+        if all(side.kind != WEIGHTED for side in terms_of(self).sides):
+            refuse_weighting_without_bits(self.weighting)
         self._upweighting.check_sides(self, partners)
         super()._check_partners(partners)
 

@@ -8,8 +8,9 @@ from .._core.overlap import Joint
 from .._core.sample import Sample
 from .._counting.binning import Binning, Points
 from .._counting.counter import Counter, PairCount
+from .._counting.forest import Tree
 from .._counting.patch import Patch
-from .._counting.trees import Tree, TreeCounter
+from .._counting.trees import TreeCounter
 from .._typing import Array
 
 

@@ -10,7 +10,7 @@ from .._catalog.base import design_of
 from .._checks.label_summary import LabelSummary, banner
 from .._checks.labels import summarize_labels
 from .._core.designs import LabelDesign
-from .._correlation.base import terms_of
+from .._correlation.base import patches_in_use, terms_of
 from .._correlation.nn import PPNNCorrelation
 from .._typing import Array
 from .._warnings import FewLabelsWarning
@@ -43,7 +43,7 @@ def _notes(dd: PPNNCorrelation, has_labels: bool) -> list[str]:
         notes = [f"sigma: {kinds} noise only; cosmic variance needs patches (npatch) and a jackknife."]
     else:
         included = ", label noise included" if has_labels else ""
-        notes = [f"sigma: {dd.var_method} over {max(dd.npatch1, dd.npatch2)} patches{included}."]
+        notes = [f"sigma: {dd.var_method} over {patches_in_use(dd)} patches{included}."]
     empty = np.count_nonzero(_bridge.partners_of(dd)["rr"].weight == 0)
     if empty:
         notes.append(f"WARNING: {empty} bins hold no pair of randoms, so their xi means nothing.")

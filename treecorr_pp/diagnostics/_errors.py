@@ -10,7 +10,7 @@ from .. import _bridge
 from .._checks.label_summary import LabelSummary
 from .._core import combiner
 from .._core.terms import Side
-from .._correlation.base import terms_of
+from .._correlation.base import patches_in_use, terms_of
 from .._correlation.nn import PPNNCorrelation
 from .._typing import Array
 
@@ -84,16 +84,16 @@ def by_chance(dd: PPNNCorrelation, labels: Sequence[LabelSummary], naive: Array)
 
 def sigmas_for_95(corr: treecorr.Corr2) -> float:
     """Half the width of a 95% interval, in standard errors. Student's t allows for the number of patches."""
-    return ndtri(0.975) if corr.var_method == "shot" else stdtrit(max(corr.npatch1, corr.npatch2) - 1, 0.975)
+    return ndtri(0.975) if corr.var_method == "shot" else stdtrit(patches_in_use(corr) - 1, 0.975)
 
 
 def interval(dd: PPNNCorrelation, labels: Sequence[LabelSummary], naive: Array) -> Array:
     """The ends of a 95% interval, which allows for the wrong labels, and the pairs of them, that were not drawn."""
-    variance = dd.varxi.ravel().copy()
+    variance = dd.varxi.ravel()
     if labels:
-        variance += _unseen(
-            dd, labels, naive, 0 if dd.var_method == "shot" else dd._label_noise().missed_by_resampling
-        )
+        # `varxi` may have been raised for the very pairs that the patches missed, and they count only once.
+        missed = 0 if dd.var_method == "shot" else dd._label_noise().missed_by_resampling
+        variance = np.maximum(variance, dd._unraised_variance() + _unseen(dd, labels, naive, missed))
     parts = [summary.field_parts for summary in labels if summary.field_parts > 1]
     nsigma = max([sigmas_for_95(dd), *(stdtrit(count - 1, 0.975) for count in parts)])
     margin = nsigma * np.sqrt(variance).reshape(dd.xi.shape)

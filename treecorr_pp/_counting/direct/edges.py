@@ -13,6 +13,8 @@ were moved across its edges, to which its rounding errors are proportional. Whol
 numba's cache does not notice a change in another file, so this one takes no constant or compiled function from any.
 """
 
+from functools import partial
+
 import numpy as np
 
 from ..._typing import Array
@@ -33,17 +35,23 @@ _ZERO, _ONE, _FAR = np.float32(0), np.float32(1), np.float32(1e6)
 Offset = tuple[np.float32, np.float32, np.float32, np.float32, np.float32, np.float32]
 
 
+@partial(jit, fastmath=False)
+def _square(dx: float, dy: float, dz: float) -> float:
+    """A squared distance that is rounded as TreeCorr's is, so that a pair on an edge falls on the same side."""
+    return dx * dx + dy * dy + dz * dz
+
+
 @jit_sum
 def _test_exactly(
-    points: Array, start: int, stop: int, batch: Array, size: int, edge: float, closer: Array
+    points: Array, start: int, stop: int, batch: Array, size: int, edge_squared: float, closer: Array
 ) -> None:
     """Add to `closer` the pairs of the points `start` to `stop` that are within an edge."""
     for i in range(start, stop):
         x, y, z, own = points[0, i], points[1, i], points[2, i], points[3, i]
         pairs = weight = second = fourth = 0.0
         for j in range(size):
-            square = (batch[0, j] - x) ** 2 + (batch[1, j] - y) ** 2 + (batch[2, j] - z) ** 2
-            is_inside = 1.0 if square < edge * edge else 0.0
+            square = _square(batch[0, j] - x, batch[1, j] - y, batch[2, j] - z)
+            is_inside = 1.0 if square < edge_squared else 0.0
             w = is_inside * batch[3, j]
             pairs, weight, second, fourth = (
                 pairs + is_inside,
@@ -141,7 +149,7 @@ def _test(
     leaf: np.void,
     batch: Array,
     size: int,
-    edge: float,
+    edge_squared: float,
     blur: tuple[float, float],
     with_means: bool,
     rough: Array,
@@ -152,9 +160,9 @@ def _test(
     Single precision is twice as fast. Offsets from the leaf's center keep its rounding small, and points with any pair
     in doubt are tested again exactly.
     """
-    width, shift = blur
+    (width, shift), edge = blur, np.sqrt(edge_squared)
     if not width and (size < 8 or 4 * edge < leaf["radius"] or leaf["stop"] - leaf["start"] < 4):
-        _test_exactly(points, leaf["start"], leaf["stop"], batch, size, edge, closer)
+        _test_exactly(points, leaf["start"], leaf["stop"], batch, size, edge_squared, closer)
         return
     cx, cy, cz, scale = leaf["center"][0], leaf["center"][1], leaf["center"][2], 1 / edge
     for j in range(size):
@@ -179,7 +187,7 @@ def _test(
         else:
             sure, is_in_doubt, weight, first, second = _test_roughly(four, margin, rough, padded, with_means)
             if is_in_doubt:
-                _test_exactly(points, i, min(i + 4, leaf["stop"]), batch, size, edge, closer)
+                _test_exactly(points, i, min(i + 4, leaf["stop"]), batch, size, edge_squared, closer)
                 continue
             closer[0] += sure
         closer[1] += weight
@@ -193,7 +201,7 @@ def _find_closer(
     leaf: np.void,
     two: BallTree,
     straddling: Array,
-    edge: float,
+    edge_squared: float,
     blur: tuple[float, float],
     with_means: bool,
     room: tuple[Array, Array],
@@ -202,6 +210,7 @@ def _find_closer(
     """Set `closer` to the sums over pairs within an edge, between a leaf and some balls of `two`."""
     (batch, rough), (cx, cy, cz), points = room, leaf["center"], two.points
     x, y, z, w, n = points[0], points[1], points[2], points[3], points[4]
+    edge = np.sqrt(edge_squared)
     reach = leaf["radius"] + _BEYOND * blur[0] + _DOUBLE * (edge + leaf["radius"])
     # A point inside `inner` is within the edge of the whole leaf, and needs no test unless its separations are wanted.
     inner, outer = 0.0 if with_means else max(edge - reach, 0.0) ** 2, (edge + reach) ** 2
@@ -215,10 +224,10 @@ def _find_closer(
             size += np.uint64((inner <= square) & (square <= outer))
             inside, inside_weight = inside + n[j] * (square < inner), inside_weight + w[j] * (square < inner)
         if size >= _BATCH:
-            _test(one.points, leaf, batch, np.int64(size), edge, blur, with_means, rough, closer)
+            _test(one.points, leaf, batch, np.int64(size), edge_squared, blur, with_means, rough, closer)
             size = np.uint64(0)
     if size:
-        _test(one.points, leaf, batch, np.int64(size), edge, blur, with_means, rough, closer)
+        _test(one.points, leaf, batch, np.int64(size), edge_squared, blur, with_means, rough, closer)
     closer[0] += inside * leaf["number"]
     closer[1] += inside_weight * leaf["weight"]
 
@@ -301,7 +310,7 @@ def count(
     end: int,
     two: BallTree,
     which: int,
-    edges: Array,
+    squared_edges: Array,
     blur: tuple[float, float],
     with_means: bool,
 ) -> Array:
@@ -310,6 +319,7 @@ def count(
     Those are `ALL`; or where the trees are the same, the `LATER` points or each leaf's `OWN`. The `blur` is half
     the width of each edge, and by how much its middle is lowered in r².
     """
+    edges = np.sqrt(squared_edges)
     by_tree, closer = np.zeros((one.trees[-1] + 1, len(edges) + 1, 6)), np.zeros(4)
     room = np.empty((5, _BATCH + two.leaf_size)), np.empty((6, _BATCH + two.leaf_size + _LANES), np.float32)
     for number in range(begin, end):
@@ -332,7 +342,8 @@ def count(
                 sizes[k] += 1
         for k in range(len(edges)):
             if sizes[k]:
-                _find_closer(one, leaf, two, balls[k, : sizes[k]], edges[k], blur, with_means, room, closer)
+                near = balls[k, : sizes[k]]
+                _find_closer(one, leaf, two, near, squared_edges[k], blur, with_means, room, closer)
                 for row in range(4):
                     sums[k, row] += closer[row]
                     sums[k + 1, row] -= closer[row]

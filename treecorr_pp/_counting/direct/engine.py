@@ -5,6 +5,7 @@ Import it only when needed, since numba takes a while to load.
 
 import math
 from collections.abc import Hashable
+from dataclasses import replace
 from functools import cached_property, reduce
 from itertools import pairwise
 from typing import TypeAlias
@@ -14,7 +15,7 @@ import numpy as np
 from ..._bridge import Engine
 from ..._core.terms import NPAIRS, SUM_LOGR, WEIGHT
 from ..._typing import Array
-from ..binning import Binning, Points, chord, projected, wrapped
+from ..binning import Binning, Points, projected, wrapped
 from . import edges, pairs
 from .balls import BallTree
 from .compiling import in_threads
@@ -53,13 +54,14 @@ class DirectEngine(Engine):
 
     @cached_property
     def _plan(self) -> tuple[Array, Array, Array]:
-        """The distances to test pairs against, which of them are the edges of the bins, and `mean_formulas`."""
-        bounds, is_angle = self._binning.edges, self._binning.separation == "angle"
-        bounds, firsts = (bounds, np.arange(self.nbins + 1)) if self.corr_only else parts_of(bounds)
-        # Rounding may part antipodes by more than 2. Coincident points are counted apart.
-        distances = np.where(bounds > np.pi, 2 + 1e-12, chord(bounds)) if is_angle else bounds
-        formulas = np.zeros((self.nbins, 2, 3)) if self.corr_only else mean_formulas(distances, is_angle)
-        return np.maximum(distances, 1e-150), firsts, formulas
+        """The squared distances to test pairs against, which of them are the bins' edges, and `mean_formulas`."""
+        binning, is_angle = self._binning, self._binning.separation == "angle"
+        if self.corr_only:
+            return binning.squared_edges, np.arange(self.nbins + 1), np.zeros((self.nbins, 2, 3))
+        bounds, firsts = parts_of(binning.edges)
+        squares = replace(binning, edges=bounds, squares=None).squared_edges
+        squares[firsts] = binning.squared_edges
+        return squares, firsts, mean_formulas(squares, is_angle)
 
     def check(self) -> None:
         """Refuse a metric or bins that this engine lacks."""
@@ -75,15 +77,15 @@ class DirectEngine(Engine):
     @cached_property
     def _steps(self) -> dict[int, float]:
         """That radius, from some of the bins on."""
-        distances, firsts, _ = self._plan
+        distances = np.sqrt(self._binning.squared_edges)
         steps = {0: self._largest_cell(distances[0])}
-        for k, distance in enumerate(distances[firsts[:-1]]):
+        for k, distance in enumerate(distances[:-1]):
             if (radius := self._largest_cell(distance)) > _STEP * max(steps.values()):
                 steps[k] = radius
         return steps
 
     def tree_settings(self, side: int) -> Hashable:
-        return self._binning.separation, self._dimensions, *self._steps.items()
+        return self._binning.separation, self._dimensions, self._uses_balls, *self._steps.items()
 
     @property
     def _dimensions(self) -> int:
@@ -94,7 +96,7 @@ class DirectEngine(Engine):
         xyz = projected(xyz, False) if self._binning.separation == "angle" else xyz
         return Resolutions(Points(xyz, w), self._steps, self._dimensions)
 
-    def _moments(self, first: BallTree, second: BallTree | None, distances: Array) -> Array:
+    def _moments(self, first: BallTree, second: BallTree | None, squares: Array) -> Array:
         """The sums of `edges.count` over all the leaves of `first`."""
         other, dimensions = second or first, self._dimensions
         # An edge becomes a ramp with the variance of the separations between two cells' objects. Its shift keeps the
@@ -104,12 +106,12 @@ class DirectEngine(Engine):
 
         def work(begin: int, end: int) -> Array:
             def with_points(which: int) -> Array:
-                return edges.count(first, begin, end, other, which, distances, blur, not self.corr_only)
+                return edges.count(first, begin, end, other, which, squares, blur, not self.corr_only)
 
             return with_points(edges.ALL) if second else with_points(edges.LATER) + with_points(edges.OWN) / 2
 
         # The pairs that each leaf may have to test.
-        reach = min(1, (2 * (distances[-1] + first.leaf_radius) / max(other.radius, 1e-100)) ** 2)
+        reach = min(1, (2 * (squares[-1] ** 0.5 + first.leaf_radius) / max(other.radius, 1e-100)) ** 2)
         nleaves = len(first.leaves)
         npairs = 1 + reach * first.points.shape[1] * other.points.shape[1] / nleaves
         least, most = max(_BLOCK / npairs, nleaves / (2 * self.threads)), _PAIRS_IN_A_MOMENT / npairs
@@ -117,16 +119,16 @@ class DirectEngine(Engine):
 
     def _in_steps(self, first: AnyTree, second: AnyTree | None) -> Array:
         """Those sums for all bins. Bins in which both sides keep their cells are counted together."""
-        other, (distances, firsts, _) = second or first, self._plan
+        other, (squares, firsts, _) = second or first, self._plan
         gap = math.dist(first.center, other.center) - (first.radius + other.radius) * (1 + 1e-9)
         # Far sparser points do better in small leaves.
         shrink = 8 if _DENSER * first.size < other.size else 1
         moments = np.zeros((len(first.sets), firsts[-1], 6))
 
         def fill(start: int, stop: int, step: int) -> None:
-            if gap <= (widest := distances[stop]):
+            if gap <= (widest := squares[stop] ** 0.5):
                 one, two = first.tree(step, widest / shrink), other.tree(step, widest) if second else None
-                moments[:, start:stop] = self._moments(one, two, distances[start : stop + 1])
+                moments[:, start:stop] = self._moments(one, two, squares[start : stop + 1])
 
         for step, following in pairwise([*sorted({0, *first.steps, *other.steps}), self.nbins]):
             fill(firsts[step], firsts[following], step)
@@ -137,9 +139,9 @@ class DirectEngine(Engine):
 
     def _count_balls(self, first: AnyTree, second: AnyTree | None) -> Array:
         """The (sets, 4, bins) sums for each set of `first`."""
-        other, (distances, firsts, formulas) = second or first, self._plan
+        other, (squares, firsts, formulas) = second or first, self._plan
         if first.size * other.size <= _FEW_PAIRS:
-            moments = count_few(first.rows, first.starts, other.rows, second is None, distances)
+            moments = count_few(first.rows, first.starts, other.rows, second is None, squares)
         else:
             moments = self._in_steps(first, second)
         sums, is_sound = finished(moments, firsts, formulas, first.units * other.units[0])
@@ -179,12 +181,15 @@ class DirectEngine(Engine):
         return sums
 
     def bundle(self, trees: list[Resolutions]) -> list[AnyTree]:
-        return [Joined(trees)] if self._uses_balls and self.min_sep > 0 else [*trees]
+        return [Joined(trees)] if self._uses_balls else [*trees]
 
     def count_each(self, bundle: list[AnyTree], other: AnyTree, other_is_first: bool) -> Array:
-        if self._uses_balls and self.min_sep > 0:
-            return self._count_balls(bundle[0], other)
-        return super().count_each(bundle, other, other_is_first)
+        if not self._uses_balls:
+            return super().count_each(bundle, other, other_is_first)
+        sums = self._count_balls(bundle[0], other)
+        if self.min_sep == 0:
+            sums += [self._coincident_pairs(points, other.sets[0]) for points in bundle[0].sets]
+        return sums
 
 
 class MergingEngine(DirectEngine):

@@ -21,9 +21,8 @@ def parts_of(edges: Array) -> tuple[Array, Array]:
     return np.r_[np.concatenate(parts), edges[-1]], np.cumsum([0, *map(len, parts)])
 
 
-def mean_formulas(distances: Array, is_angle: bool) -> Array:
-    """For each bin between some `distances`, r and ln r as polynomials in the square: (bins, 2, 3) coefficients."""
-    squares = distances**2
+def mean_formulas(squares: Array, is_angle: bool) -> Array:
+    """For each bin between some `squares`, r and ln r as polynomials in the square: (bins, 2, 3) coefficients."""
     nodes = squares[:-1, None] + np.diff(squares)[:, None] * (np.polynomial.legendre.leggauss(3)[0] + 1) / 2
     r = 2 * np.arcsin(np.minimum(np.sqrt(nodes) / 2, 1)) if is_angle else np.sqrt(nodes)
     formulas = np.zeros((len(nodes), 2, 3))
@@ -36,11 +35,11 @@ def mean_formulas(distances: Array, is_angle: bool) -> Array:
 
 
 @jit
-def count_few(one: Array, starts: Array, two: Array, is_auto: bool, edges: Array) -> Array:
+def count_few(one: Array, starts: Array, two: Array, is_auto: bool, squared_edges: Array) -> Array:
     """The sums of `edges.count`, pair by pair. The points are rows as in a tree, and `one` may have several sets."""
-    sums, squares = np.zeros((len(starts) - 1, len(edges) + 1, 6)), np.empty(two.shape[1])
+    sums, squares = np.zeros((len(starts) - 1, len(squared_edges) + 1, 6)), np.empty(two.shape[1])
     k = np.int64(0)
-    bounds = np.concatenate((np.zeros(1), edges * edges, np.full(1, np.inf)))
+    bounds = np.concatenate((np.zeros(1), squared_edges, np.full(1, np.inf)))
     top = bounds[-2]
     for owner in range(len(sums)):
         for i in range(starts[owner], starts[owner + 1]):

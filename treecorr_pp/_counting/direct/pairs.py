@@ -15,7 +15,7 @@ from llvmlite import ir
 
 from ..._core.bits import Bits
 from ..._typing import Array
-from ..binning import Binning, Points, chord, projected, wrapped
+from ..binning import Binning, Points, projected, wrapped
 from .compiling import in_threads, jit
 
 #: The sum that follows the four of `terms`: the number of pairs whose probability is zero.
@@ -193,15 +193,12 @@ def _visit(begin: int, end: int, one: Any, two: Any, grid: Any, bins: Any, optio
 
 
 @lru_cache(maxsize=4)
-def _bin_tables(edges: tuple[float, ...], angle: bool) -> tuple[Any, ...]:
+def _bin_tables(squared_edges: tuple[float, ...], angle: bool) -> tuple[Any, ...]:
     """Squared edges, and for each slot of 0.05% in separation its first bin, middle and logarithm."""
-    # Coincident points are no pair, as in TreeCorr.
-    edges2 = np.maximum((chord(edges) if angle else np.array(edges)) ** 2, _TINY)
-    if angle and edges[-1] > np.pi:
-        edges2[np.array(edges) > np.pi] = 4 + 1e-14  # rounding may part antipodes by more than 2
+    edges2 = np.array(squared_edges)
     base, top = np.array([max(edges2[0], edges2[-1] / 2.0**_OCTAVES), edges2[-1]]).view(np.int64) >> _SHIFT
     bounds = (np.arange(base, top + 2) << _SHIFT).view(float)
-    guesses = np.clip(np.searchsorted(edges2, bounds[:-1], side="right") - 1, 0, len(edges) - 2)
+    guesses = np.clip(np.searchsorted(edges2, bounds[:-1], side="right") - 1, 0, len(edges2) - 2)
     guesses[0] = 0
     r = np.sqrt((bounds[:-1] + bounds[1:]) / 2)
     if angle:
@@ -211,7 +208,7 @@ def _bin_tables(edges: tuple[float, ...], angle: bool) -> tuple[Any, ...]:
 
 def _run(binning: Binning, first: Points, second: Points | None, threads: int, each: bool) -> Array:
     sets = [first] if second is None else [first, second]
-    bins = _bin_tables(tuple(binning.edges.tolist()), binning.separation == "angle")
+    bins = _bin_tables(tuple(binning.squared_edges.tolist()), binning.separation == "angle")
     outer, period = np.sqrt(bins[0][-1]), np.array(binning.period)
     if not binning.fits_period:
         raise ValueError(

@@ -99,7 +99,8 @@ class FitsTable(Table):
 
     def _read_whole(self, index: int) -> Array:
         """What has no fixed binary layout: ASCII tables, bit fields and arrays of variable length."""
-        with reading(self.name, TypeError, ValueError), fits.open(self._file.unpacked) as hdus:
+        path = self._file.unpacked
+        with reading(self.name, TypeError, ValueError), fits.open(path) as hdus:
             data = hdus[self._number].data
             values = np.array(data.field(index))
             if not self._is_text:
