@@ -133,14 +133,15 @@ def test_few_wrong_labels_are_told_with_errors_from_patches(wrong):
 
     # Student's t for nine patches, on the jackknife with the noise of two more wrong labels than were seen.
     from_patches = treecorr.estimate_multi_cov([result.dd], "jackknife").diagonal()
-    total, share = result.dd.tot * 2, result.rr.weight / result.rr.tot
-    xi, seen, more = np.maximum(np.maximum(result.xi, result.naive), 0), 2 * wrong / total, 2 * 2 / total
-    singles = 4 * more * ((1 + xi) / (share * total**0.5) + xi**2)
+    targets = noisy.sum() + 2 * np.nansum(s.truth - noisy)
+    xi, share = np.maximum(np.maximum(result.xi, result.naive), 0), result.rr.weight / result.rr.tot
+    seen, more = 2 * wrong / targets**2, 2 * 2 / targets**2  # Each has the variance (1 − π)/π² = 2.
+    singles = 4 * more * ((1 + xi) / (share * targets) + xi**2)
     pairs = 2 * ((seen + more) ** 2 - seen**2) * (1 + xi) / share
     pairs += result.dd._label_noise().missed_by_resampling
     pairs *= np.minimum((wrong + 2) ** 2 * (1 + xi) * share / 2 / 0.25, 1)
-    margin = 2.306004 * np.sqrt(np.maximum(from_patches + singles + pairs, result.sigma**2))
-    assert_allclose(result.interval - result.xi, [-margin, margin], rtol=0.01)
+    margin = 2.306004135 * np.sqrt(np.maximum(from_patches + singles + pairs, result.sigma**2))
+    assert_allclose(result.interval - result.xi, [-margin, margin], rtol=1e-6)
 
 
 def test_pairs_of_wrong_labels_that_are_too_rare_are_told():
