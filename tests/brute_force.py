@@ -41,8 +41,8 @@ def bins_of(steps, squares, config):
         bins[inside] = ((steps[inside] + high) / (2 * high / n)).astype(int) @ [1, n]
         return bins
     if config["bin_type"] == "Log":
-        values, where = np.unique(r[inside], return_inverse=True)
-        places = (np.array([*map(math.log, values)]) - math.log(low))[where] / (math.log(high / low) / n)
+        values, where = np.unique(squares[inside], return_inverse=True)
+        places = (np.array([*map(math.log, values)]) / 2 - math.log(low))[where] / (math.log(high / low) / n)
     else:
         places = (r[inside] - low) / ((high - low) / n)
     bins[inside] = np.minimum(places.astype(int), n - 1)

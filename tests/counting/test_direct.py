@@ -169,7 +169,9 @@ def test_compiled_work_comes_in_blocks_that_let_an_interrupt_through():
 
 
 @pytest.mark.parametrize("spacing", [1.0, 0.1])
-@pytest.mark.parametrize(("kind", "high", "nbins"), [("Log", 10, 3), ("Log", 16, 4), ("Linear", 10, 9)])
+@pytest.mark.parametrize(
+    ("kind", "high", "nbins"), [("Log", 10, 3), ("Log", 16, 4), ("Log", 5, 4), ("Linear", 10, 9)]
+)
 def test_pairs_on_an_edge_fall_where_treecorr_puts_them(spacing, kind, high, nbins):
     cat = treecorr.Catalog(**dict(zip("xy", spacing * np.mgrid[:30, :30].reshape(2, -1))))
     config = {"bin_type": kind, "min_sep": spacing, "max_sep": high * spacing, "nbins": nbins, "brute": True}

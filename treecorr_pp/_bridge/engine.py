@@ -85,9 +85,9 @@ class Engine:
         )
 
     def _bin_of(self, square: float) -> int:
-        """The bin of a squared separation, by TreeCorr's own arithmetic."""
-        r, start = math.sqrt(square), self.corr._min_sep
-        offset = math.log(r) - math.log(start) if self.corr.bin_type == "Log" else r - start
+        """The bin of a squared separation, by TreeCorr's arithmetic. Its compiler turns ln √r² into ½ ln r²."""
+        start, is_log = self.corr._min_sep, self.corr.bin_type == "Log"
+        offset = math.log(square) / 2 - math.log(start) if is_log else math.sqrt(square) - start
         return int(offset / self.corr._bin_size)
 
     @property
