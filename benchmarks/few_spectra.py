@@ -17,7 +17,8 @@ from photo_z_survey import SIDE, SLICES, UNITS, randoms, survey
 from scale import in_parallel, sized
 
 import treecorr_pp as tpp
-from treecorr_pp._core.cross import landy_szalay
+from treecorr_pp._core.estimation.estimator import landy_szalay
+from treecorr_pp._correlation.state import correction_of
 
 BINS = {"min_sep": 1, "max_sep": 16, "nbins": 4, "sep_units": "arcmin", "engine": "direct", "num_threads": 1}
 EDGES = [0.39, 0.54, 0.69]
@@ -42,7 +43,7 @@ class Estimator:
     def all_three(self, cat):
         """A blend has worked out the other two on its way."""
         dd = self(cat)
-        return dd, [landy_szalay(dd._blend().counts), dd._blend().cross.xi(), dd.xi]
+        return dd, [landy_szalay(correction_of(dd).counts), correction_of(dd).cross.xi(), dd.xi]
 
 
 @cache

@@ -17,7 +17,7 @@ from errors import show
 from scipy import stats
 
 import treecorr_pp as tpp
-from treecorr_pp._core.shrinkage import shrunk_covariance
+from treecorr_pp._core.estimation.shrinkage import shrunk_covariance
 
 NOTEBOOK = Path(__file__).parents[1] / "notebooks" / "galaxy_bias.ipynb"
 #: Distributions of redshift between 0.3 and 0.5.

@@ -14,6 +14,7 @@ from scale import in_parallel
 from survey import BINS, peak_mb, sky
 
 import treecorr_pp as tpp
+from treecorr_pp._correlation.state import terms_of
 
 
 def measured(size, npatch):
@@ -26,7 +27,7 @@ def measured(size, npatch):
     result = tpp.tomography(bins, footprint, BINS, max_sep=60, npatch=npatch, nrandoms=2 * size)
     with tempfile.TemporaryDirectory() as folder:
         result.write(path := Path(folder, "w.fits"))
-        return len(result[0, 1].dd._terms.pairs), path.stat().st_size / 1e6, peak_mb()
+        return len(terms_of(result[0, 1].dd).pairs), path.stat().st_size / 1e6, peak_mb()
 
 
 if __name__ == "__main__":

@@ -24,6 +24,7 @@ from scipy.linalg import block_diag
 
 import treecorr_pp as tpp
 from treecorr_pp._cli.main import main
+from treecorr_pp._correlation.state import correction_of
 from treecorr_pp._counting import patch
 
 DRAWS = int(os.environ.get("ROUTE_DRAWS", 24))
@@ -170,11 +171,11 @@ class BruteForce:
         self.estimates = {pair: survey.brute_force(*pair) for pair in dds}
 
     def xi(self, pair, resample=None):
-        estimate, blend = self.estimates[pair], self.dds[pair]._blend()
+        estimate, k = self.estimates[pair], correction_of(self.dds[pair]).weight_of_full
         resample = resample or estimate.whole
-        if blend is None:
+        if (k == 1).all():
             return estimate.full(resample)
-        return blend.k * estimate.full(resample) + (1 - blend.k) * estimate.cross(resample)
+        return k * estimate.full(resample) + (1 - k) * estimate.cross(resample)
 
     def _deviations(self, pair):
         """Rows whose sums of squares and products are the covariance from the patches."""
@@ -197,7 +198,9 @@ class BruteForce:
         if self.method == "shot" or self.survey.design == "spec_field":
             return np.full((size, size), np.nan)
         rows = np.hstack([self._deviations(pair) for pair in self.dds])
-        allowances = [dd._allowance() for dd in self.dds.values()]
+        allowances = [
+            np.sqrt(correction_of(dd).added_covariance.systematic_variance) for dd in self.dds.values()
+        ]
         allowance = block_diag(*(np.outer(each, each) for each in allowances))
         least = np.concatenate([dd.label_cov().diagonal() for dd in self.dds.values()]) + allowance.diagonal()
         cov = rows.T @ rows + allowance

@@ -1,6 +1,7 @@
 """The shape of the package: which way imports point, and what they load."""
 
 import ast
+import re
 import subprocess
 import sys
 from graphlib import TopologicalSorter
@@ -18,7 +19,9 @@ LAYERS = [
     {"_catalog"},
     {"_checks"},
     {"_correlation"},
-    {"diagnostics", "continuous", "bitweights", "active", "simulate", "_export"},
+    {"diagnostics", "continuous", "bitweights", "active", "simulate"},
+    {"_results"},
+    {"_export"},
     {"_measure"},
     {"baselines"},
     {"_cli"},
@@ -27,13 +30,12 @@ LAYERS = [
 
 
 def imports():
-    """For each module, the modules of the package that it imports when it runs, as tuples of names."""
+    """For each module, the modules of the package that it imports, if only for types, as tuples of names."""
     modules = {path.relative_to(PACKAGE).with_suffix("").parts: path for path in PACKAGE.rglob("*.py")}
     graph = {}
     for parts, path in modules.items():
-        body = [node for node in ast.parse(path.read_text()).body if not isinstance(node, ast.If)]
         graph[parts] = set()
-        for node in (node for top in body for node in ast.walk(top)):
+        for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom) and node.level:
                 base = (*parts[: -node.level], *(node.module.split(".") if node.module else ()))
                 for alias in node.names:
@@ -86,3 +88,20 @@ def test_every_public_name_is_found_and_described():
     for name in set(tpp.__all__) - {"__version__"}:
         assert name in dir(tpp)
         assert getattr(tpp, name).__doc__, name
+
+
+def private_reads(path):
+    """The private members of other objects that a module uses, but does not define."""
+    nodes = list(ast.walk(ast.parse(path.read_text())))
+    own = {node.name for node in nodes if isinstance(node, ast.FunctionDef | ast.ClassDef)}
+    own |= {node.id for node in nodes if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)}
+    members = [node for node in nodes if isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr)]
+    own |= {node.attr for node in members if re.match(r"self\b|cls\b|super\(", ast.unparse(node.value))}
+    return (
+        {node.attr for node in members} - own - {"_replace", "_fields", "_asdict"}
+    )  # Named tuples have these.
+
+
+def test_no_module_reads_the_private_members_of_another():
+    paths = [path for path in PACKAGE.rglob("*.py") if path.parent.name != "_bridge"]
+    assert not {path.name: names for path in paths if (names := private_reads(path))}

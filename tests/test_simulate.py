@@ -10,7 +10,7 @@ from scipy import stats
 from scipy.spatial import cKDTree
 
 from treecorr_pp import simulate
-from treecorr_pp._footprint import Footprint
+from treecorr_pp._footprint import Footprint, draw_vectors
 from treecorr_pp.simulate._contaminated import sky_layout
 
 FULL_SKY = Footprint(np.ones(12))
@@ -96,7 +96,7 @@ def test_pattern_spans_the_footprint(center):
 
 def test_hotspot_lands_on_a_footprint_with_a_hole():
     footprint = Footprint(np.ones(2), pixels=hp.ang2pix(16, [10, 50], [-20, 20], lonlat=True), nside=16)
-    _, _, hotspot = sky_layout(footprint)(footprint._draw(20_000, np.random.default_rng(1)))
+    _, _, hotspot = sky_layout(footprint)(draw_vectors(footprint, 20_000, np.random.default_rng(1)))
     assert hotspot.max() > 0.95
 
 

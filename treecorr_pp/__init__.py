@@ -28,14 +28,15 @@ from ._warnings import (
 if TYPE_CHECKING:
     from . import active, baselines, bitweights, continuous, diagnostics, simulate
     from ._measure.data_vector import DataVector, data_vector
-    from ._measure.distribution import RedshiftDistribution, redshift_distribution
+    from ._measure.distribution import redshift_distribution
     from ._measure.options import Options
     from ._measure.planning import Plan, plan
     from ._measure.projected import wp
     from ._measure.result import Result
-    from ._measure.spectrum import Spectrum
     from ._measure.tomography import Tomography, tomography
     from ._measure.wtheta import wtheta
+    from ._results.distribution import RedshiftDistribution
+    from ._results.spectrum import Spectrum
 
 __all__ = [
     "CovarianceWarning",
@@ -76,28 +77,29 @@ __all__ = [
 ]
 
 _PACKAGES = {"active", "baselines", "bitweights", "continuous", "diagnostics", "simulate"}
-_IN_MEASURE = {
-    "DataVector": "data_vector",
-    "data_vector": "data_vector",
-    "RedshiftDistribution": "distribution",
-    "redshift_distribution": "distribution",
-    "Spectrum": "spectrum",
-    "Options": "options",
-    "Plan": "planning",
-    "plan": "planning",
-    "wp": "projected",
-    "Result": "result",
-    "Tomography": "tomography",
-    "tomography": "tomography",
-    "wtheta": "wtheta",
+#: The module of each name that loads on first use.
+_MODULES = {
+    "DataVector": "_measure.data_vector",
+    "data_vector": "_measure.data_vector",
+    "RedshiftDistribution": "_results.distribution",
+    "redshift_distribution": "_measure.distribution",
+    "Spectrum": "_results.spectrum",
+    "Options": "_measure.options",
+    "Plan": "_measure.planning",
+    "plan": "_measure.planning",
+    "wp": "_measure.projected",
+    "Result": "_measure.result",
+    "Tomography": "_measure.tomography",
+    "tomography": "_measure.tomography",
+    "wtheta": "_measure.wtheta",
 }
 
 
 def __getattr__(name: str) -> object:
     if name in _PACKAGES:
         return import_module(f".{name}", __name__)
-    if name in _IN_MEASURE:
-        return getattr(import_module(f"._measure.{_IN_MEASURE[name]}", __name__), name)
+    if name in _MODULES:
+        return getattr(import_module(f".{_MODULES[name]}", __name__), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

@@ -256,6 +256,16 @@ class Footprint(Picklable):
         return self._to_equatorial @ np.array(hp.pix2vec(_FINEST, subpixels, nest=True))
 
 
+def coverage_at(footprint: Footprint, vectors: Array) -> Array:
+    """Return the covered fraction at equatorial unit vectors of shape (3, n)."""
+    return footprint._coverage(vectors)
+
+
+def draw_vectors(footprint: Footprint, n: int, rng: np.random.Generator) -> Array:
+    """Return `Footprint.randoms` as unit vectors of shape (3, n)."""
+    return footprint._draw(n, rng)
+
+
 def to_vectors(ra: Array, dec: Array) -> Array:
     """Return unit vectors of shape (3, n) for angles in degrees."""
     ra, dec = np.radians(ra), np.radians(dec)

@@ -66,6 +66,13 @@ class Picklable:
         return blank, (_NAMES.get(type(self), type(self)),), self.__getstate__()
 
 
+def picklable(cls: type[T]) -> type[T]:
+    """A decorator that does the same, for a class that has its base classes from TreeCorr."""
+    _register(cls, cls.__name__)
+    cls.__reduce__ = Picklable.__reduce__  # type: ignore[method-assign, assignment]
+    return cls
+
+
 def picklable_tuple(cls: type[T]) -> type[T]:
     """A decorator that does the same for a named tuple, which can have no base class."""
     _register(cls, cls.__name__)
@@ -89,6 +96,17 @@ _MODULES_OF_0_2 = {
     "_adapters.choosing": "_catalog.design_choice",
     "_adapters.sources": "_catalog.row_sources",
     "_analyses.estimate": "_measure.projected",
+    "_core.combiner": "_core.estimation.estimator",
+    "_core.terms": "_core.counts.influences",
+    **{
+        f"_core.{name}": f"_core.{folder}.{name}"
+        for folder, names in {
+            "sampling": ("bits", "chance_designs", "cut_designs", "designs"),
+            "counts": ("resampling",),
+            "estimation": ("label_noise",),
+        }.items()
+        for name in names
+    },
     **{
         f"_reading.{name}": f"_reading.formats.{name}"
         for name in ("fits", "hdf5", "parquet", "text", "text_layout")

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from ._catalog.base import ExtendedCatalog, design_of, input_rows, sample_of
 from ._catalog.catalog import PPCatalog
 from ._catalog.derived import as_extended, selection, with_columns
-from ._core.designs import LabelDesign
+from ._core.sampling.designs import LabelDesign
 from ._correlation.nn import PPNNCorrelation
 from ._measure.analysis import Analysis
 from ._measure.arranging import Randoms
@@ -127,7 +127,7 @@ def decontaminated(
     # Written as labeled catalogs, samples that share objects do not pair an object with itself.
     others = _only_spectra(cat, 1 - truth) if contaminants is None else contaminants
     samples = [
-        with_columns(cat, noisy=noisy, truth=noisy + 0 * truth),
+        with_columns(cat, noisy=noisy, truth=np.where(np.isnan(truth), np.nan, noisy)),
         others,
         with_columns(cat, noisy=noisy, truth=noisy * truth),
     ]

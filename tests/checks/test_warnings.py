@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 
 import treecorr_pp as tpp
 from treecorr_pp import bitweights
+from treecorr_pp._correlation.state import correction_of
 from treecorr_pp.diagnostics import report, summarize
 
 JACKKNIFE = BINS | {"var_method": "jackknife", "cross_patch_weight": "match"}
@@ -138,7 +139,7 @@ def test_few_wrong_labels_are_told_with_errors_from_patches(wrong):
     seen, more = 2 * wrong / targets**2, 2 * 2 / targets**2  # Each has the variance (1 − π)/π² = 2.
     singles = 4 * more * ((1 + xi) / (share * targets) + xi**2)
     pairs = 2 * ((seen + more) ** 2 - seen**2) * (1 + xi) / share
-    pairs += result.dd._label_noise().missed_by_resampling
+    pairs += correction_of(result.dd).label_noise.missed_by_resampling
     pairs *= np.minimum((wrong + 2) ** 2 * (1 + xi) * share / 2 / 0.25, 1)
     margin = 2.306004135 * np.sqrt(np.maximum(from_patches + singles + pairs, result.sigma**2))
     assert_allclose(result.interval - result.xi, [-margin, margin], rtol=1e-6)

@@ -19,7 +19,7 @@ import treecorr_pp as tpp
 from treecorr_pp._cli import config, run
 from treecorr_pp._cli.key_types import typed
 from treecorr_pp._cli.main import main
-from treecorr_pp._correlation.base import terms_of
+from treecorr_pp._correlation.state import terms_of
 
 EXAMPLES = TESTS.parent / "data_examples"
 

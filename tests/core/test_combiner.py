@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from treecorr_pp._core.combiner import Estimator
+from treecorr_pp._core.estimation.estimator import Estimator
 
 COUNTS = {"dd": np.array([9.0]), "dr": np.array([5.0]), "rd": np.array([3.0]), "rr": np.array([2.0])}
 

@@ -12,6 +12,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.distance import cdist
 
 import treecorr_pp as tpp
+from treecorr_pp._correlation.base import naive_of
+from treecorr_pp._correlation.state import correction_of, state_of
 
 CROSS, BLEND = BINS | {"correction": "cross"}, BINS | {"correction": "blend"}
 JACKKNIFE = {"var_method": "jackknife", "cross_patch_weight": "simple"}
@@ -63,7 +65,7 @@ def test_weights_of_the_selection_and_fitted_labels_are_unmixed_too():
     cat = s.catalog().calibrated()
     dd = measured(cat, s.randoms(), config=CROSS)
     assert_allclose(dd.xi, cross(s.xy, s.rand, s.w, cat.noisy, s.truth), atol=1e-5)
-    assert_allclose(dd._naive().xi, measured(s.catalog(), s.randoms())._naive().xi, atol=1e-5)
+    assert_allclose(naive_of(dd).xi, naive_of(measured(s.catalog(), s.randoms())).xi, atol=1e-5)
 
 
 def test_a_cut_catalog_divides_by_the_purity():
@@ -241,10 +243,14 @@ def test_a_strong_pattern_is_removed_from_autos_and_crosses(rr):
         dd = tpp.wtheta(bins[0], RANDOMS, WIDE, cat2=bins[1], rr=rr).dd
         targets = [z == 0, z == 1]
         oracle = np.array([plain_xi(places, targets[1], other, rr) for other in targets])
-        found = [dd, dd._autos[1]]
-        noise = [each.label_cov()[0, 0] + each._blend().cross.selection_noise[0] for each in found]
+        found = [dd, state_of(dd).autos[1]]
+        noise = [each.label_cov()[0, 0] + correction_of(each).cross.selection_noise[0] for each in found]
         errors.append(
-            [[each.xi[0] for each in found] - oracle, [each._naive().xi[0] for each in found] - oracle, noise]
+            [
+                [each.xi[0] for each in found] - oracle,
+                [naive_of(each).xi[0] for each in found] - oracle,
+                noise,
+            ]
         )
     error, naive, variance = np.swapaxes(errors, 0, 1)
     standard_error = np.sqrt(variance.mean(axis=0) / len(error))
@@ -258,7 +264,7 @@ def test_cross_fails_where_crowding_causes_wrong_labels_and_the_report_shows_it(
     cat = tpp.PPCatalog(**places, noisy=z_phot == 2, truth=targets, labeled=rng.random(6000) < 0.7)
     alone, blend = (tpp.wtheta(cat, RANDOMS, WIDE, correction=name, rr=rr) for name in ("cross", "blend"))
     oracle = plain_xi(places, targets, targets, rr)
-    difference, error = alone.dd._blend().relative_difference()
+    difference, error = correction_of(alone.dd).relative_difference()
     assert alone.xi[0] < 0.85 * oracle and difference > 2 * error
     assert f"Full minus cross is {difference:+.2f} +- {error:.2f} of w" in str(alone)
     assert abs(blend.xi[0] - oracle) < abs(alone.xi[0] - oracle)

@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import treecorr_pp as tpp
-from treecorr_pp._core.patch_matrix import PatchMatrix
-from treecorr_pp._core.resampling import Resample
+from treecorr_pp._core.counts.patch_matrix import PatchMatrix
+from treecorr_pp._core.counts.resampling import Resample
 
 
 @given(st.integers(0, 1000), st.sampled_from([(5, 5), (5, 1), (1, 5), (1, 1)]))

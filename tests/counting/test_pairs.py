@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from treecorr_pp._core.bits import Bits
+from treecorr_pp._core.sampling.bits import Bits
 from treecorr_pp._counting.binning import Binning, Points, chord
 from treecorr_pp._counting.direct import pairs
 

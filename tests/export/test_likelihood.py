@@ -15,7 +15,7 @@ from scipy import stats
 from skies import UNITS, disc
 
 import treecorr_pp as tpp
-from treecorr_pp._core.shrinkage import shrunk_covariance
+from treecorr_pp._core.estimation.shrinkage import shrunk_covariance
 from treecorr_pp._reading.redshift_tables import read_curves
 
 pytestmark = [allows_false_alarms, pytest.mark.filterwarnings("ignore::treecorr_pp.FewLabelsWarning")]

@@ -17,6 +17,7 @@ from skies import UNITS, disc
 import treecorr_pp as tpp
 from treecorr_pp._cli.main import main
 from treecorr_pp._counting import loop
+from treecorr_pp._results.spectrum import shown_points
 
 CONFIG = BINS | EXACT | {"cross_patch_weight": "simple"}
 SKY = {"min_sep": 5, "max_sep": 40, "nbins": 2, "sep_units": "arcmin"} | EXACT
@@ -203,7 +204,7 @@ def test_twopoint_reads_it_back(on_sky, tmp_path):
     for each in on_sky.spectra:
         spectrum, (i, j) = data.get_spectrum(each.kind), each.pair
         assert_allclose(spectrum.get_pair(i + 1, j + 1), [each.theta, each.xi])
-        assert_allclose(spectrum.get_error(i + 1, j + 1), each._shown[1])
+        assert_allclose(spectrum.get_error(i + 1, j + 1), shown_points(each)[1])
     gammat, lens, source = (
         data.get_spectrum("gammat"),
         data.get_kernel("nz_lens"),

@@ -10,7 +10,7 @@ from skies import SKY, UNITS, disc
 
 import treecorr_pp as tpp
 from treecorr_pp._catalog.base import sample_of
-from treecorr_pp._core.redshifts import Spectra
+from treecorr_pp._core.estimation.redshifts import Spectra
 
 EDGES = np.array([0, 0.3, 0.4, 0.6, 1.0])
 

@@ -19,6 +19,7 @@ from .correlations import (
     PARTNERS,
     SUMS,
     Corr2Hooks,
+    Hidden,
     NNCorrelation,
     NNHooks,
     components_of,
@@ -27,6 +28,7 @@ from .correlations import (
     field_variance,
     hidden_of,
     kind_of,
+    main_table,
     minimal_config,
     partners_of,
     plain_copy,
@@ -34,7 +36,11 @@ from .correlations import (
     sep_unit,
     set_hidden,
     set_partners,
+    settings_of,
+    sums_to_means,
+    take_table,
     treecorr_class,
     visited,
+    zero_sums,
 )
 from .engine import Engine, thread_limit, threads_for

@@ -130,6 +130,23 @@ def empty_result(corr: treecorr.NNCorrelation, tot: float) -> treecorr.NNCorrela
     return corr._zero_copy(tot)
 
 
+def zero_sums(corr: treecorr.Corr2) -> None:
+    corr._clear()
+
+
+def sums_to_means(corr: treecorr.Corr2) -> None:
+    with np.errstate(all="ignore"):  # Weights may cancel, and pairs at one place have ln r = −∞.
+        corr._finalize()
+
+
+def take_table(corr: treecorr.Corr2, columns: Mapping[str, Array], header: Config) -> None:
+    """Give a correlation the columns and header that TreeCorr wrote."""
+    table = unstructured_to_structured(np.column_stack(list(columns.values())), names=list(columns))
+    corr._read_from_data(table, header)
+    set_partners(corr, {})  # The header says only that the file has them.
+    vars(corr).update(vars(corr.copy()))  # The C++ counter needs arrays of their own, not columns.
+
+
 class Corr2Hooks(treecorr.Corr2):
     """Turns the private steps of TreeCorr's covariance code into hooks of our own, and names others that we call.
 
@@ -208,23 +225,22 @@ class Corr2Hooks(treecorr.Corr2):
             raise ValueError(f"{self._cls} to be added is not compatible with this one.")
         self._set_metric(other.metric, other.coords, other.coords)
 
-    def _zero_sums(self) -> None:
-        self._clear()
-
-    def _sums_to_means(self) -> None:
-        with np.errstate(all="ignore"):  # Weights may cancel, and pairs at one place have ln r = −∞.
-            self._finalize()
+    def _settings(self) -> dict[str, Any]:
+        """The arguments that make an empty correlation like this one."""
+        return minimal_config(self.config)
 
     def _main_table(self) -> tuple[dict[str, Array], dict[str, Any]]:
-        """The columns and header that TreeCorr would write."""
         return dict(zip(self._write_col_names, self._write_data)), self._write_params
 
-    def _take_table(self, columns: Mapping[str, Array], header: Config) -> None:
-        """Take the columns and header that TreeCorr wrote."""
-        table = unstructured_to_structured(np.column_stack(list(columns.values())), names=list(columns))
-        self._read_from_data(table, header)
-        set_partners(self, {})  # The header says only that the file has them.
-        self.__dict__.update(vars(self.copy()))  # The C++ counter needs arrays of their own, not columns.
+
+def settings_of(corr: treecorr.Corr2) -> dict[str, Any]:
+    """The arguments that make an empty correlation like this one, which is ours or TreeCorr's."""
+    return corr._settings() if isinstance(corr, Corr2Hooks) else minimal_config(corr.config)
+
+
+def main_table(corr: Corr2Hooks, **randoms: treecorr.Corr2 | None) -> tuple[dict[str, Array], dict[str, Any]]:
+    """The columns and header that TreeCorr would write."""
+    return corr._main_table(**randoms)
 
 
 class NNHooks(Corr2Hooks, NNCorrelation):

@@ -8,9 +8,9 @@ import numpy as np
 import treecorr
 
 from .. import _bridge
-from .._core.designs import PLAIN, Design, Stratified
-from .._core.field_design import InFields
-from .._core.sample import Sample
+from .._core.sampling.designs import PLAIN, Design, Stratified
+from .._core.sampling.field_design import InFields
+from .._core.sampling.sample import Sample
 from .._footprint import Footprint
 from .._pickles import Picklable
 from .._reading.inputs import STANDARD, Inputs

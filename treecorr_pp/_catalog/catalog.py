@@ -8,8 +8,8 @@ import numpy as np
 import treecorr
 from numpy.typing import ArrayLike
 
-from .._core.calibration import recalibrate
-from .._core.designs import Design, LabelDesign
+from .._core.sampling.calibration import recalibrate
+from .._core.sampling.designs import Design, LabelDesign
 from .._footprint import Footprint
 from .._threads import allowed_threads
 from .._typing import Array, Config, Seed

@@ -9,8 +9,8 @@ import numpy as np
 import treecorr
 
 from .. import _bridge
-from .._core.designs import Design
 from .._core.hashing import MODULUS, row_hashes
+from .._core.sampling.designs import Design
 from .._footprint import Footprint
 from .._reading.sentinels import weight_sentinel
 from .._typing import Array
@@ -48,10 +48,10 @@ def as_extended(cat: treecorr.Catalog) -> ExtendedCatalog:
         return cat
     arguments = {"keep_zero_weight": True, "logger": cat.logger, "save_patch_dir": cat.save_patch_dir}
     arguments |= _same_patches(cat) | ({} if cat.ra is None else RADIANS)
-    if cat.nontrivial_w and (mark := weight_sentinel(cat.w[cat.w != 0])) is not None:
+    if cat.nontrivial_w and (sentinel := weight_sentinel(cat.w[cat.w != 0])) is not None:
         warn(
             InputWarning(
-                f"Some weights are {mark:g}, which looks like a mark for a missing value. Set those to 0."
+                f"Some weights are {sentinel:g}, which looks like a mark for a missing value. Set those to 0."
             )
         )
     contents = Contents(InMemory(_copied(cat), {}, Design()), made_with=contents_of(cat).made_with)

@@ -7,14 +7,14 @@ from typing import TypeVar
 import numpy as np
 from treecorr.config import parse_bool
 
-from .._core.bits import Runs, pack
-from .._core.chance_designs import FiberBits, Fitted, Independent
-from .._core.cut_designs import CutSimpleRandom, CutStratified
-from .._core.designs import Columns, Design, LabelDesign, SimpleRandom, Stratified
-from .._core.field_design import InFields, parts_of_fields
 from .._core.hashing import checksum
-from .._core.leaks import leaky_features
-from .._core.sample import Sample
+from .._core.sampling.bits import Runs, pack
+from .._core.sampling.chance_designs import FiberBits, Fitted, Independent
+from .._core.sampling.cut_designs import CutSimpleRandom, CutStratified
+from .._core.sampling.designs import Columns, Design, LabelDesign, SimpleRandom, Stratified
+from .._core.sampling.field_design import InFields, parts_of_fields
+from .._core.sampling.leaks import leaky_features
+from .._core.sampling.sample import Sample
 from .._reading.inputs import JOIN_KEYS, Inputs
 from .._typing import Array
 from .._warnings import LeakWarning, warn
@@ -180,7 +180,10 @@ def read_labels(reader: LabelReader) -> tuple[dict[str, Array], Design]:
     inputs, feature_names = reader.inputs, tuple[str, ...]()
     if not inputs.has("truth"):
         return {}, Design()
-    columns = {"noisy": reader.noisy() if inputs.has("noisy") else 1.0 * reader.used, "truth": reader.truth()}
+    columns = {
+        "noisy": reader.noisy() if inputs.has("noisy") else reader.used.astype(float),
+        "truth": reader.truth(),
+    }
     if inputs.has("id"):
         columns["id"] = reader.ids()
     if inputs.has("noisy_w"):

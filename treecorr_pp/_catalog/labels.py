@@ -12,9 +12,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._core import leaks
-from .._core.designs import Design, LabelDesign
 from .._core.hashing import MODULUS, row_hashes, text_hashes
+from .._core.sampling import leaks
+from .._core.sampling.designs import Design, LabelDesign
 from .._reading.column import Column
 from .._reading.expressions import Evaluated
 from .._reading.inputs import Inputs
@@ -23,7 +23,7 @@ from .._reading.units import converted
 from .._typing import Array
 from .._warnings import LeakWarning
 
-#: Redshifts outside this range can only be marks for a missing one.
+#: Redshifts outside this range can only be sentinels for a missing one.
 _REDSHIFTS = -0.5, 50
 
 
@@ -77,7 +77,7 @@ class LabelReader:
 
     def noisy(self) -> Array:
         column = self._numeric("noisy")
-        noisy = column.numbers() if self.z_range is None else 1.0 * self._in_range(column)
+        noisy = column.numbers() if self.z_range is None else self._in_range(column).astype(float)
         self.refuse(
             np.isnan(noisy), "noisy", column, "Every object needs a noisy label, not NaN; 0 is a safe guess."
         )
@@ -87,7 +87,9 @@ class LabelReader:
     def photo_z_bins(self) -> Array:
         """For a redshift bin: which of all the bins each photo-z is in, from 1, or 0 for none."""
         column, edges = self._numeric("noisy"), self.inputs.options["_z_edges"]
-        return 1.0 * (np.digitize(column.numbers(), np.array(edges, _float_type(column))) % len(edges))
+        return (np.digitize(column.numbers(), np.array(edges, _float_type(column))) % len(edges)).astype(
+            float
+        )
 
     def photo_z_leaks(self, z_spec: Array) -> tuple[str, ...]:
         """For a redshift bin: warn if the photo-z are the spectroscopic ones, and return what was said."""
@@ -108,9 +110,9 @@ class LabelReader:
         self.refuse(
             ~is_valid & (noisy > 0), "noisy_w", column, "Every selected object needs a weight of 0 or more."
         )
-        if (mark := weight_sentinel(weights[is_valid & self.used & (noisy > 0)])) is not None:
+        if (sentinel := weight_sentinel(weights[is_valid & self.used & (noisy > 0)])) is not None:
             self.inputs.warn(
-                f"{self.described('noisy_w')} is {mark:g} for some selected objects, which looks like a mark for a "
+                f"{self.described('noisy_w')} is {sentinel:g} for some selected objects, which looks like a mark for a "
                 "missing value, but it is used as a weight. Give those objects a noisy_w of 1."
             )
         return np.where(is_valid & self.used, weights, 0)
@@ -139,15 +141,15 @@ class LabelReader:
         labeled = marked & ~column.missing
         if self.z_range is None:
             truth = column.numbers()
-            self._refuse_marks(
+            self._refuse_sentinels(
                 labeled & ~np.isin(truth, (0, 1)), evaluated, "It must be 0, 1 or missing (NaN)."
             )
         else:
-            truth = 1.0 * self._in_range(column)
+            truth = self._in_range(column).astype(float)
             impossible = (column.values <= _REDSHIFTS[0]) | (column.values >= _REDSHIFTS[1])
-            self._refuse_marks(labeled & impossible, evaluated, "That is no redshift.")
+            self._refuse_sentinels(labeled & impossible, evaluated, "That is no redshift.")
         if self.z_range is not None or "truth_eval" in self.inputs.options:
-            self._warn_of_marks(evaluated, labeled)
+            self._warn_of_sentinels(evaluated, labeled)
         return np.where(labeled, truth, np.nan)
 
     def z_spec(self, truth: Array) -> Array:
@@ -158,10 +160,11 @@ class LabelReader:
         z = column.numbers()
         is_redshift = (z > _REDSHIFTS[0]) & (z < _REDSHIFTS[1])
         self.refuse((truth == 1) & ~is_redshift, name, column, "Every labeled target needs its redshift.")
-        marks = [] if self.z_range else sentinels_in(column, labeled & is_redshift, vouched=True).tolist()
-        if marks:  # Those of a tomographic bin were looked for in `truth`.
+        sentinels = [] if self.z_range else sentinels_in(column, labeled & is_redshift, vouched=True).tolist()
+        if sentinels:  # Those of a tomographic bin were looked for in `truth`.
+            listed = " or ".join(f"{sentinel:g}" for sentinel in sentinels)
             self.inputs.warn(
-                f"z_spec is {' or '.join(f'{mark:g}' for mark in marks)} for some labeled objects, and these count "
+                f"z_spec is {listed} for some labeled objects, and these count "
                 "as redshifts in n(z). If that means no spectrum, make their truth NaN; if only the redshift of a "
                 "contaminant is unknown, make its z_spec NaN."
             )
@@ -191,7 +194,7 @@ class LabelReader:
             " in place of labeled_col" if "labeled_col" in options else ""
         )
 
-    def _refuse_marks(self, bad: Array, evaluated: Evaluated, rule: str) -> None:
+    def _refuse_sentinels(self, bad: Array, evaluated: Evaluated, rule: str) -> None:
         if not bad.any():
             return
         column = evaluated.column.numeric(~bad)
@@ -203,27 +206,29 @@ class LabelReader:
             advice += f" If {listed} means no spectrum, pass {self._unlabeling(reference, values)}."
         self.refuse(bad, "truth", column, advice)
 
-    def _warn_of_marks(self, evaluated: Evaluated, labeled: Array) -> None:
-        """Look for marks in what went into the labels, apart from numbers that the user's expressions name."""
+    def _warn_of_sentinels(self, evaluated: Evaluated, labeled: Array) -> None:
+        """Look for sentinels in what went into the labels, apart from numbers that the user's expressions name."""
         options, vouched = self.inputs.options, self.inputs.has("labeled")
         named = _numbers_in(f"{options.get('truth_eval', '')} {options.get('labeled_eval', '')}")
         if not vouched:
             named.discard("0")  # z > 0 does not say what z = 0 means
         for reference, column in evaluated.inputs.items():
-            marks = sentinels_in(column.typed(~labeled), labeled, vouched=vouched)
-            marks = marks[[f"{mark:g}" not in named for mark in marks]]
-            if len(marks):
+            sentinels = sentinels_in(column.typed(~labeled), labeled, vouched=vouched)
+            sentinels = sentinels[[f"{sentinel:g}" not in named for sentinel in sentinels]]
+            if len(sentinels):
                 name = self._called("truth") if "truth" in self.inputs.arrays else reference
                 self.inputs.warn(
-                    f"{name} is {' or '.join(map(str, marks))} for some objects, and these count as true labels. "
-                    f"If that means no spectrum, pass {self._unlabeling(reference, marks)}."
+                    f"{name} is {' or '.join(map(str, sentinels))} for some objects, and these count as true labels. "
+                    f"If that means no spectrum, pass {self._unlabeling(reference, sentinels)}."
                 )
 
     def chance(self, truth: Array) -> Array:
         given = self.inputs.arrays.get("label_prob")
         is_one_number = given is not None and given.values.ndim == 0
         column = (
-            given.flattened().take(0 * self.used) if given and is_one_number else self._numeric("label_prob")
+            given.flattened().take(np.zeros(len(self.used), int))
+            if given and is_one_number
+            else self._numeric("label_prob")
         )
         chance = column.numbers()
         self.refuse(~((chance >= 0) & (chance <= 1)), "label_prob", column, "It must be in [0, 1] for all.")

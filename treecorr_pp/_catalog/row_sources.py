@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from .._core.designs import Design
+from .._core.sampling.designs import Design
 from .._pickles import Picklable
 from .._reading.inputs import FIELDS, STANDARD, Inputs
 from .._reading.standard import read_standard

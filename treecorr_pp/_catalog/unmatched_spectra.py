@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._core.cut_designs import CutStratified
-from .._core.field_design import InFields
 from .._core.hashing import row_hashes
+from .._core.sampling.cut_designs import CutStratified
+from .._core.sampling.field_design import InFields
 from .._reading.inputs import Inputs
 from .._reading.standard import read_weights, sky_unit
 from .._reading.table import ALL
@@ -128,7 +128,9 @@ def _joining_spectra(inputs: Inputs) -> Inputs | None:
     _check_same_cuts(inputs, spectra)
     is_dropped = read_weights(spectra, ALL)[1] | ~np.isin(np.arange(spectra.nrows), inputs.joined.unmatched)
     options = {key: value for key, value in spectra.options.items() if "flag" not in key}
-    arrays = {name: column.values for name, column in spectra.arrays.items()} | {"flag": 1 * is_dropped}
+    arrays = {name: column.values for name, column in spectra.arrays.items()} | {
+        "flag": is_dropped.astype(int)
+    }
     return None if is_dropped.all() else Inputs(spectra.source, arrays, options)
 
 

@@ -6,11 +6,12 @@ import numpy as np
 from treecorr import Corr2, NNCorrelation
 
 from .. import _bridge
-from .._core import combiner
-from .._core.cross import needs_autos
-from .._core.designs import FIELDS, PLAIN, WEIGHTED
-from .._core.resampling import Resample
-from .._core.terms import Side, Terms, check_same_patches
+from .._core.counts import combiner
+from .._core.counts.resampling import Resample
+from .._core.counts.sides import Side, check_same_patches
+from .._core.counts.terms import Terms
+from .._core.estimation.corrections import CORRECTIONS
+from .._core.sampling.designs import FIELDS, PLAIN, WEIGHTED
 from .._warnings import InputWarning, LostPairsWarning, PPWarning, WeightsWarning, warn
 from .errors import describe_bins
 
@@ -18,6 +19,12 @@ UNDONE_WEIGHTS = (
     "The data's weights vary over the sky in a way that the parent's do not. Angular upweighting forces the data to "
     "the parent's angular counts, which undoes those weights. Give the parent the same ones, with w or parent_w_col."
 )
+
+
+def second_axis_of(corr: Corr2) -> dict[str, float]:
+    """The options of a count that define its bins in μ or π, with 0 for those that it lacks."""
+    settings = _bridge.settings_of(corr)
+    return {key: settings.get(key) or 0 for key in ("nmu", "npi", "pi_max")}
 
 
 def check_normalization(normalization: str) -> str:
@@ -78,7 +85,7 @@ def _binning(corr: Corr2) -> dict[str, object]:
     unit = _bridge.sep_unit(corr)
     bins = {"min_sep": corr.min_sep * unit, "max_sep": corr.max_sep * unit, "nbins": corr.weight.shape}
     names = ("bin_type", "metric", "min_rpar", "max_rpar", "xperiod", "yperiod", "zperiod")
-    return bins | {name: getattr(corr, name) for name in names} | getattr(corr, "_second_axis", {})
+    return bins | {name: getattr(corr, name) for name in names} | second_axis_of(corr)
 
 
 def check_same_bins(corr: Corr2, other: Corr2, what: str) -> None:
@@ -127,10 +134,10 @@ def check_same_catalogs(counts: Mapping[str, Terms]) -> None:
         raise ValueError(
             "rr was counted from a catalog with labels or bits. Count it from the randoms alone."
         )
-    expected = {"dr": dd.sides[0].correction, "rd": dd.sides[1].correction}
+    expected = {"dr": dd.sides[0].content_checksum, "rd": dd.sides[1].content_checksum}
     counted = {}
     for name in counts.keys() & expected:
-        sides = [side.correction for side in counts[name].sides if side.kind != PLAIN]
+        sides = [side.content_checksum for side in counts[name].sides if side.kind != PLAIN]
         if len(sides) > 1:
             raise ValueError(f"{name} has labels or bits on both sides. Count it between data and randoms.")
         counted[name] = sides[0] if sides else None
@@ -214,17 +221,9 @@ def lost_pairs(corr: Corr2, terms: Terms | None) -> list[PPWarning]:
 def check_correction(correction: str, kinds: Sequence[str], is_symmetric: bool) -> None:
     """Refuse a correction that does not go with the bins, or with the `kinds` of design of a count's sides."""
     labeled = [kind for kind in (kinds[0], kinds[-1]) if kind not in (PLAIN, WEIGHTED)]
-    if correction == "full" and labeled.count(FIELDS) == 2:
-        raise ValueError(
-            "The full correction needs pairs of spectra from the whole survey. With spec_field, pass "
-            "correction='cross' or 'blend'."
-        )
+    CORRECTIONS[correction].check(labeled, is_symmetric)
     if len(labeled) == 2 and labeled.count(FIELDS) == 1:
         raise ValueError("Give spec_field to both of the labeled catalogs, or to neither.")
-    if correction != "full" and labeled and not is_symmetric:
-        raise ValueError(
-            f"correction={correction!r} needs Log or Linear bins, and a separation that is the same both ways."
-        )
 
 
 def require_full_correction(correction: str, what: str) -> None:
@@ -232,17 +231,17 @@ def require_full_correction(correction: str, what: str) -> None:
         raise ValueError(f"{what} has only the full correction, so leave out correction={correction!r}.")
 
 
-def check_autos(dd: Terms, autos: Sequence[Terms | None]) -> None:
+def check_autos(dd: Terms, autos: Sequence[Terms | None], are_needed: bool) -> None:
     """Refuse the auto-correlations that go with a count between two bins, unless they are those that it needs."""
-    if not needs_autos(dd):
+    if not are_needed:
         raise TypeError(
             "autos is only for the corrections 'cross' and 'blend', between bins that share objects."
         )
     if len(autos) != 2 or not all(
         auto is not None
-        and auto.for_cross
+        and auto.extra
         and (auto.shape, auto.counts["uu"].shape[2]) == (dd.shape, dd.counts["uu"].shape[2])
-        and {each.correction for each in auto.sides} == {side.correction}
+        and {each.content_checksum for each in auto.sides} == {side.content_checksum}
         for auto, side in zip(autos, dd.sides)
     ):
         raise ValueError(

@@ -5,12 +5,12 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from treecorr import Corr2
 
-from .._core import combiner
-from .._core.blend import Blend
-from .._core.label_noise import LabelNoise
-from .._core.resampling import overstates
-from .._core.shrinkage import hartlap_factor
-from .._core.terms import Side, Terms
+from .._core.counts import combiner
+from .._core.counts.resampling import overstates
+from .._core.counts.sides import Side
+from .._core.counts.terms import Terms
+from .._core.estimation.label_noise import LabelNoise
+from .._core.estimation.shrinkage import hartlap_factor
 from .._typing import Array
 from .._warnings import CovarianceWarning, FewLabelsWarning, PPWarning
 from .label_summary import FEW_WRONG_LABELS
@@ -62,18 +62,6 @@ def rare_pairs(dd: Corr2, terms: Terms, noise: LabelNoise, from_patches: Array) 
     message = (
         f"In {describe_bins(dd, is_missed)}, most of the variance comes from pairs of wrong labels, which are too rare "
         f"for errors from patches to see. {_USE_THE_INTERVAL}"
-    )
-    return [FewLabelsWarning(message)]
-
-
-def weak_signal(blend: Blend | None) -> list[PPWarning]:
-    """The cross correction divides by how well the noisy label tells the targets apart, so that must be known."""
-    if blend is None or blend.k.min() > 0.5 or blend.cross.signal_error < 1 / 3:
-        return []
-    message = (
-        f"The spectra give the difference between the noisy labels of targets and of other objects only to "
-        f"{blend.cross.signal_error:.0%}. The cross correction divides by it, so xi and its errors are not to be "
-        "trusted. Give a better label, or more spectra."
     )
     return [FewLabelsWarning(message)]
 

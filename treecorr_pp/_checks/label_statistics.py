@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._core import evenness, trends
-from .._core.chance_designs import Fitted
-from .._core.cut_designs import CutStratified
-from .._core.designs import POOLED, LabelDesign, Stratified
-from .._core.evenness import Cells
-from .._core.field_design import InFields
-from .._core.sample import Sample
+from .._core.sampling import evenness, trends
+from .._core.sampling.chance_designs import Fitted
+from .._core.sampling.cut_designs import CutStratified
+from .._core.sampling.designs import POOLED, LabelDesign, Stratified
+from .._core.sampling.evenness import Cells
+from .._core.sampling.field_design import InFields
+from .._core.sampling.sample import Sample
 from .._typing import Array
 from .label_summary import FEWEST_TO_JUDGE, LabelSummary
 
@@ -71,9 +71,9 @@ class _Spectra:
 def _absent(design: CutStratified, first_kind: int, mean_w: float) -> Cells:
     """The objects that were cut from a catalog: unlabeled, and with a noisy label of 0."""
     (n, m), absent = design.sizes, design.absent
-    sums = np.array([absent, 0 * absent, absent * m / n, absent * mean_w])
-    strata = np.flatnonzero(absent * (m >= 2))
-    return Cells(first_kind + strata, 0 * strata, sums[:, strata])
+    sums = np.array([absent, np.zeros_like(absent), absent * m / n, absent * mean_w])
+    strata = np.flatnonzero((absent != 0) & (m >= 2))
+    return Cells(first_kind + strata, np.zeros_like(strata), sums[:, strata])
 
 
 class LabelStatistics:

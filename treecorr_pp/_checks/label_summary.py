@@ -6,7 +6,7 @@ from textwrap import fill
 
 import numpy as np
 
-from .._core import leaks
+from .._core.sampling import leaks
 from .._pickles import Picklable
 from .._warnings import DesignWarning, LeakWarning, PPWarning, UncorrectedWarning, WeightsWarning
 
@@ -259,3 +259,8 @@ class LabelSummary(Picklable):
 
 def _percent(share: float) -> str:
     return f"{100 * share:.2g}%" if share < 0.095 else f"{share:.0%}" if share < 0.995 else f"{share:.2%}"
+
+
+def problems_of(summary: LabelSummary) -> list[PPWarning]:
+    """The warnings to give for a catalog's labels, apart from its leaks."""
+    return summary._problems()

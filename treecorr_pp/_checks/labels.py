@@ -8,18 +8,19 @@ import treecorr
 
 from .. import _bridge
 from .._catalog.base import contents_of, sample_of
-from .._core import combiner
-from .._core.designs import POOLED, LabelDesign, could_be_one_sample
+from .._core.counts import combiner
+from .._core.counts.sides import distinct
+from .._core.counts.terms import Terms
 from .._core.hashing import checksum
-from .._core.sample import Sample
-from .._core.terms import Terms, distinct
+from .._core.sampling.designs import POOLED, LabelDesign, could_be_one_sample
+from .._core.sampling.sample import Sample
 from .._counting.job import Job
 from .._counting.parallel import on_root
 from .._counting.patch import Summary
 from .._typing import Array
 from .._warnings import DesignWarning, warn
 from .label_statistics import LabelStatistics
-from .label_summary import LabelSummary
+from .label_summary import LabelSummary, problems_of
 
 
 def summarize_labels(patches: Sequence[treecorr.Catalog], low_mem: bool, rough: bool = False) -> LabelSummary:
@@ -87,7 +88,7 @@ def check_job_labels(job: Job) -> bool:
             all_are_whole = False
         elif not on_root(job.comm, partial(_was_checked, job, side)):
             new_sides.append(side)
-    warn(*(problem for side in new_sides for problem in summarize_side(job, side, rough=True)._problems()))
+    warn(*(problem for side in new_sides for problem in problems_of(summarize_side(job, side, rough=True))))
     for side in new_sides:  # A warning that was raised as an error has not come this far.
         mark_checked(job, side)
     return all_are_whole

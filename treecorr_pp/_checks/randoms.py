@@ -11,8 +11,8 @@ import treecorr
 
 from .._catalog.base import ExtendedCatalog
 from .._catalog.derived import selection, thinned
-from .._core.designs import PLAIN
-from .._core.terms import Terms
+from .._core.counts.terms import Terms
+from .._core.sampling.designs import PLAIN
 from .._typing import Array
 from .._warnings import CovarianceWarning, PPWarning
 

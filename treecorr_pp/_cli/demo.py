@@ -7,8 +7,8 @@ import numpy as np
 
 from .. import baselines, simulate
 from .._footprint import Footprint
-from .._measure import plots
 from .._measure.wtheta import wtheta
+from .._results import plots
 from .._storage.atomic import atomic
 from .._typing import Array
 from .config import EXAMPLE

@@ -10,11 +10,12 @@ from treecorr.config import parse_unit
 
 from .._catalog.base import input_rows
 from .._catalog.catalog import PPCatalog
-from .._measure.plots import axes
 from .._reading.inputs import Inputs, options_for
 from .._reading.opening import Source
+from .._results.plots import axes
 from .._storage.tables import output_type
 from ..active import Campaign, Estimate, _todo
+from ..active._campaign import add_answers, answers_of, least_for_variance
 from . import config as configs
 from .config import Settings
 from .measurement import check_outputs
@@ -154,12 +155,12 @@ def _ask(campaign: Campaign, objects: _todo.Objects, args: argparse.Namespace) -
         word, _, rest = input(question).strip().partition(" ")
         word = word.lower()
         if rows and word in _todo.ANSWERS and not rest:
-            campaign._answer({rows[0]: _todo.ANSWERS[word]})
+            add_answers(campaign, {rows[0]: _todo.ANSWERS[word]})
             again, asked = again[1:], [*asked, rows[0]]
         elif word == "b" and asked:
             again.insert(0, asked.pop())
         elif word == "c" and rest:
-            found = [i for i in np.flatnonzero(objects.ids == rest.strip()) if i in campaign._saved.answers]
+            found = [i for i in np.flatnonzero(objects.ids == rest.strip()) if i in answers_of(campaign)]
             if len(found) == 1:
                 again.insert(0, int(found[0]))
             else:
@@ -174,9 +175,9 @@ def _ask(campaign: Campaign, objects: _todo.Objects, args: argparse.Namespace) -
 
 def _read_answers(campaign: Campaign, objects: _todo.Objects, path: str) -> None:
     answers, blank = _todo.read(path, objects)
-    before = campaign._saved.answers
+    before = answers_of(campaign)
     changed = [objects.name(row) for row, label in answers.items() if before.get(row, label) != label]
-    campaign._answer(answers)
+    add_answers(campaign, answers)
     print(f"Read {len(answers):,} answers from {path}; {blank:,} rows were blank.")
     if changed:
         listed = changed if len(changed) <= 20 else [*changed[:20], "..."]
@@ -209,7 +210,7 @@ def run(args: argparse.Namespace) -> None:
     if "nn_file_name" in config and np.isfinite(estimate.pairs).any():
         estimate.write(config["nn_file_name"])
         print(f"Wrote {config['nn_file_name']}")
-    if "plot_file_name" in config and estimate.nlabels > campaign._method.least_for_variance:
+    if "plot_file_name" in config and estimate.nlabels > least_for_variance(campaign):
         with axes(None, config["plot_file_name"]) as ax, warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)
             campaign.plot(ax)

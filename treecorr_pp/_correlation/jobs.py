@@ -9,10 +9,12 @@ import treecorr
 
 from .. import _bridge
 from .._catalog.base import design_of, sample_of
-from .._core.designs import PLAIN
-from .._core.terms import Terms
-from .._counting import for_cross, loop
+from .._core.counts.terms import Terms
+from .._core.estimation.corrections import CORRECTIONS
+from .._core.sampling.designs import PLAIN
+from .._counting import loop
 from .._counting.counter import Counter
+from .._counting.extra_counts import JobCatalogs
 from .._counting.job import Job, PatchList
 from .._counting.parallel import gather, on_each, root_first
 from .._limits import check_patch_limit
@@ -101,8 +103,24 @@ def count_terms(counter: Counter, job: Job, settings: Config) -> Terms:
     """The terms of a job. Where its noisy labels were fitted, the selection that the user gave is counted too."""
     normalization = settings.get("normalization", "treecorr")
     terms = loop.count(counter, job, normalization)
-    if settings.get("correction", "full") != "full" and terms.labeled:
-        terms = for_cross.add_to(terms, counter, job)
+    if terms.labeled:
+        correction = CORRECTIONS[settings.get("correction", "full")]
+        terms = replace(terms, extra=correction.count_extra(terms, JobCatalogs(job, counter, terms)))
     if not any(summary.is_calibrated for summaries in job.summaries for summary in summaries):
         return terms
     return replace(terms, given=loop.count(counter, job.uncorrected(), normalization).naive)
+
+
+def check_sources(job: Job) -> None:
+    """Refuse labels on the catalog that holds a field."""
+    if job.summaries[-1][0].design.kind != PLAIN:
+        raise ValueError(
+            "The second catalog has labels, but only lenses are corrected. Pass the lenses first."
+        )
+
+
+def as_listed_for_a_field(terms: Terms) -> Terms:
+    """For a field, TreeCorr lists each patch with itself, and only those other pairs of patches that hold any pairs."""
+    listed = np.ones(terms.shape, bool) if 1 in terms.shape else np.eye(terms.shape[0], dtype=bool)
+    listed[tuple(terms.pairs.T)] = True
+    return replace(terms, visited=terms.visited & listed)

@@ -1,8 +1,7 @@
 """The mean shear, γt, or the mean of a scalar field around the true lenses."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any, Self
+from dataclasses import replace
+from typing import Self
 
 import numpy as np
 import treecorr
@@ -12,59 +11,29 @@ from .._catalog.base import needs_correcting
 from .._checks import counts as checks
 from .._checks.errors import uncertain_weights
 from .._checks.labels import check_counted_labels
-from .._checks.marks import check_field_values
-from .._core import combiner, label_noise
-from .._core.resampling import Resample, covariance, resample
-from .._core.terms import WEIGHT, Terms
+from .._checks.sentinels import check_field_values
+from .._core.counts.resampling import Resample
+from .._core.estimation.mean_field import AroundRandoms, FieldEstimate
 from .._counting.job import Job
 from .._counting.parallel import for_large_messages, on_root
-from .._storage.terms import terms_from_record, terms_to_record
-from .._typing import Array, Communicator, PathLike, Record
+from .._pickles import picklable
+from .._typing import Array, Communicator, PathLike
 from .._warnings import warn
-from . import saving
-from .base import is_corrected, terms_of
-from .field import FieldCorrelation
+from . import saving, state
+from .base import Correlation
 from .jobs import Catalogs, check_patch_method, patches_of, whole_job
-from .results import arrays_of
-
-#: Trees hold weights in single precision, so a weight that is this small a part of its terms is zero.
-_CANCELLED = 1e-6
+from .records import to_record
+from .state import field_estimate_of, is_corrected, is_left_to_treecorr, state_of, terms_of
 
 
-@dataclass(frozen=True, eq=False)
-class AroundRandoms:
-    """What is subtracted from a mean field: its components around random points."""
-
-    means: Array
-    #: With patches, their terms; without, their shape noise.
-    terms: Terms | None
-    variance: Array
-    #: True in a data vector: it stays subtracted even when ``calculateXi`` or ``write`` is given no randoms.
-    is_kept: bool = False
-
-    def in_resample(self, resample: Resample | None) -> Array:
-        if resample is None or self.terms is None:
-            return self.means
-        weight, *sums = combiner.weight(self.terms, resample).reshape(-1, *self.means.shape[1:])
-        return np.divide(sums, weight, out=np.zeros(self.means.shape), where=weight != 0)
-
-
-class MeanField(FieldCorrelation):
+class MeanField(Correlation):
     """All of `PPNGCorrelation` and `PPNKCorrelation` but the names of their arguments."""
-
-    _saved_attributes = ("coords", "metric", "xi", "xi_im")
-
-    _randoms: AroundRandoms | None = None
-    #: The variance of the field, for the shape noise. `finalize` sets it.
-    _field_variance: float | None = None
-    #: The patches of sources that have been counted since the last `finalize`.
-    _sources: Sequence[treecorr.Catalog] = ()
 
     # Counting
 
     def _refuse_mixed_lenses(self, has_labels: bool) -> None:
-        is_empty = self._terms is None and not self.nonzero
-        if not is_empty and has_labels != (self._terms is not None):
+        is_empty = is_left_to_treecorr(self) and not self.nonzero
+        if not is_empty and has_labels == is_left_to_treecorr(self):
             raise ValueError(
                 "Lenses with and without labels cannot be accumulated in one count. Count them apart."
             )
@@ -107,7 +76,6 @@ class MeanField(FieldCorrelation):
         check_patch_method(patch_method)
         if initialize:
             self.clear()
-            self._sources = ()
         num_threads = _bridge.threads_for(self, num_threads)
         check_field_values(patches_of(cat2, low_mem, comm).cats, _bridge.kind_of(self)[1], bool(low_mem))
         if self._has_no_labels(cat1, cat2):
@@ -119,10 +87,11 @@ class MeanField(FieldCorrelation):
                 self.__dict__.update(vars(on_root(comm, lambda: self)) | {"logger": self.logger})
             return
         job = Job([patches_of(cat, low_mem, comm) for cat in (cat1, cat2)], comm, low_mem)
-        self._add(self._count_by_method(job, patch_method, metric, num_threads, corr_only))
-        self._sources = [*self._sources, *job.sides[1].cats]
+        state.add(self, self._count_by_method(job, patch_method, metric, num_threads, corr_only))
+        sources = [*state_of(self).sources, *job.sides[1].cats]
+        state.update(self, sources=sources)
         if finalize:
-            self.finalize(_bridge.field_variance(self, list(self._sources), job.low_mem))
+            self.finalize(_bridge.field_variance(self, sources, job.low_mem))
 
     def process_cross(
         self,
@@ -145,65 +114,72 @@ class MeanField(FieldCorrelation):
         if self._has_no_labels(cat1, cat2):
             super().process_cross(cat1, cat2, metric=metric, num_threads=num_threads, corr_only=corr_only)
         else:
-            self._add(self._count(whole_job([cat1, cat2]), metric, num_threads, corr_only).without_patches())
+            state.add(
+                self, self._count(whole_job([cat1, cat2]), metric, num_threads, corr_only).without_patches()
+            )
 
-    def _finalize_with(self, field_variance: float) -> None:
-        if self._terms is None:
+    def _finalize_with(self, field_variance: float, randoms: AroundRandoms | None = None) -> None:
+        if is_left_to_treecorr(self):
             super().finalize(field_variance)
             return
-        check_counted_labels(self._terms, self._had_design_test)
-        checks.check_total(self._terms)
-        self._field_variance, self._sources, self._is_finalized = field_variance, (), True
-        self._set_sums_and_means()
+        check_counted_labels(terms_of(self), state_of(self).had_design_test)
+        checks.check_total(terms_of(self))
+        state.finalize(self)
+        state.update(self, sources=())
+        estimate = self._estimate(field_variance, randoms or self._randoms())
         weight = self.weight.ravel()
-        noise_in_weight, noise_in_mean = label_noise.of_field(self._terms, weight, self.raw_xi.ravel())
         # TreeCorr's shot noise is this variance over the weight, in the bins that have any.
-        variance = field_variance * np.sign(weight) + noise_in_mean.variance * weight
-        _bridge.set_hidden(self, var_num=variance[weight != 0])
-        warn(*uncertain_weights(self, noise_in_weight.variance))
+        variance = field_variance * np.sign(weight) + estimate.label_noise.variance * weight
+        state.set_shot_noise(self, variance[weight != 0])
+        warn(*uncertain_weights(self, estimate.weight_noise.variance))
 
     def __iadd__(self, other: treecorr.Corr2) -> Self:
         """Add another count. Labels are pooled into one sample, unless a count was already finalized."""
         self._check_addable(other)
-        terms = getattr(other, "_terms", None)
-        if self._terms is None and terms is None:
+        if is_left_to_treecorr(self) and is_left_to_treecorr(other):
             addend = type(self).__new__(type(self))  # TreeCorr takes only one of the same class.
             addend.__dict__.update(vars(other))
             return super().__iadd__(addend)
-        if terms is None and not other.nonzero:
+        if is_left_to_treecorr(other) and not other.nonzero:
             return self
-        self._refuse_mixed_lenses(has_labels=terms is not None)
+        self._refuse_mixed_lenses(has_labels=not is_left_to_treecorr(other))
         checks.check_same_bins(self, other, "The counts to be added")
-        variances = [v for v in (self._field_variance, other._field_variance) if v is not None]
+        variances = [
+            field_estimate_of(corr).field_variance for corr in (self, other) if state_of(corr).estimate
+        ]
         if variances:
-            self._add_scaled(terms_of(other))
+            state.add_scaled(self, terms_of(other))
             self._finalize_with(float(np.mean(variances)))
         else:
-            self._add(terms_of(other))
+            state.add(self, terms_of(other))
         return self
 
     # Estimating
 
-    def _set_sums(self, resample: Resample | None = None, weight_only: bool = False) -> None:
-        super()._set_sums(resample, weight_only)
-        if is_corrected(self):
-            uu = terms_of(self).counts["uu"][WEIGHT, :, : self.weight.size].sum(axis=0)
-            has_cancelled = np.abs(self.weight) <= _CANCELLED * np.abs(uu).reshape(self.weight.shape)
-            for values in arrays_of(self):
-                values[has_cancelled] = 0
+    def _randoms(self) -> AroundRandoms | None:
+        """What is now subtracted."""
+        return field_estimate_of(self).randoms if state_of(self).estimate else None
 
-    def _set_sums_and_means(self, resample: Resample | None = None, weight_only: bool = False) -> None:
-        super()._set_sums_and_means(resample, weight_only)
-        self._subtract_randoms(resample)
+    def _estimate(self, field_variance: float, randoms: AroundRandoms | None) -> FieldEstimate:
+        """Make the estimate with the field around `randoms` subtracted, or nothing."""
+        if randoms and randoms.terms and randoms.terms.shape == terms_of(self).shape:
+            state.visit(self, randoms.terms.visited)
+        estimate = state.set_field_estimate(self, field_variance, randoms)
+        self._set_xi()
+        state.set_cov(self, None)
+        return estimate
 
-    def _subtract_randoms(self, resample: Resample | None = None) -> None:
-        """Set `xi`, and `xi_im` if the field has two components."""
+    def _set_xi(self) -> None:
+        """Set `xi` from the arrays as they stand, and `xi_im` if the field has two components."""
         means = _bridge.components_of(self)
-        if self._randoms is not None:
-            means = list(means - self._randoms.in_resample(resample))
+        if randoms := self._randoms():
+            means = list(means - randoms.in_resample(state_of(self).resample))
         for name, values in zip(("xi", "xi_im"), means):
             setattr(self, name, values)
-        _bridge.set_hidden(self, cov=None)
+
+    def _load_resample(self, resample: Resample, weight_only: bool) -> None:
+        super()._load_resample(resample, weight_only)
+        self._set_xi()
 
     def _around(self, randoms: treecorr.Corr2) -> AroundRandoms:
         """Check a count around random points, and take what is needed of it."""
@@ -228,87 +204,42 @@ class MeanField(FieldCorrelation):
         """Subtract the field around `randoms`, or nothing. Returns False if this is for TreeCorr's code to do."""
         if is_corrected(randoms):
             raise ValueError("The count to subtract is of lenses with labels. Count it from the randoms.")
-        if self._terms is None:
+        if is_left_to_treecorr(self):
             return False
-        if not self._is_finalized:
-            raise RuntimeError("You need to call finalize before calling calculateXi.")
-        if randoms is not None:
-            self._randoms = self._around(randoms)
-        elif self._randoms and not self._randoms.is_kept:
-            self._randoms = None
-        if self._randoms and self._randoms.terms and self._randoms.terms.shape == self._terms.shape:
-            self._set_terms(replace(self._terms, visited=self._terms.visited | self._randoms.terms.visited))
-        self._subtract_randoms()
+        estimate = field_estimate_of(self, "calculateXi")
+        kept = estimate.randoms if estimate.randoms and estimate.randoms.is_kept else None
+        self._estimate(estimate.field_variance, kept if randoms is None else self._around(randoms))
         return True
 
-    def _keep_randoms(self) -> None:
-        """Keep the randoms subtracted, even if ``calculateXi`` or ``write`` is later given none."""
-        self._randoms = self._randoms and replace(self._randoms, is_kept=True)
-
-    @property
-    def _has_estimate(self) -> bool:
-        return self._is_finalized
-
-    def _forget_estimate(self) -> None:
-        self._randoms = self._field_variance = None
-
-    def _cov_by(self, method: str, **options: Any) -> tuple[Array, Array]:
-        cov, raised_by = super()._cov_by(method, **options)
-        if method == "shot" and self._randoms is not None:
-            cov = cov + self._randoms.variance.ravel()
-        return cov, raised_by
-
-    def _label_noise(self) -> label_noise.LabelNoise:
-        if self._terms is None:
-            return label_noise.LabelNoise.none(self.weight.size)
-        if not self._is_finalized:
-            raise RuntimeError("You need to call finalize before calling label_cov.")
-        return label_noise.of_field(self._terms, self.weight.ravel(), self.raw_xi.ravel())[1]
-
     def _naive(self) -> Self:
-        assert self._terms is not None and self._field_variance is not None
+        terms, estimate = terms_of(self), field_estimate_of(self)
         naive = self.copy()
         naive.clear()
-        naive._add(replace(self._terms.naive, visited=self._terms.visited))
-        naive._randoms = self._randoms
-        naive._finalize_with(self._field_variance)
+        state.add(naive, replace(terms.naive, visited=terms.visited))
+        naive._finalize_with(estimate.field_variance, estimate.randoms)
         return naive
-
-    def _boost(self) -> tuple[Array, Array]:
-        """The sources around the lenses over those around the randoms, and the jackknife error of that."""
-        assert self._terms is not None and self._randoms is not None and self._randoms.terms is not None
-        counts, size = (self._terms, self._randoms.terms), self.weight.size
-
-        def ratio(left_out: Resample | None) -> Array:
-            lenses, randoms = (combiner.normalized(terms, left_out)[:size] for terms in counts)
-            return np.divide(lenses, randoms, out=np.full(size, np.nan), where=randoms != 0)
-
-        resamples = [resample("jackknife", "match", k, self._terms.visited) for k in range(self.npatch1)]
-        values = np.array([*map(ratio, resamples)])
-        return ratio(None), np.sqrt(covariance("jackknife", values, np.ones(len(values))).diagonal())
 
     @property
     def varxi(self) -> Array:
         """The variance of `xi` by ``var_method``, label noise included."""
-        if self._terms is None:
+        if is_left_to_treecorr(self):
             return super().varxi
-        if not self._is_finalized:
+        if not state_of(self).is_finalized:
             return np.zeros(self.weight.shape)
         return self.cov_diag.reshape(self.weight.shape)
 
     @property
     def raw_varxi(self) -> Array:
         """The same for `raw_xi`, from which no randoms are subtracted."""
-        if self._terms is None:
+        if is_left_to_treecorr(self):
             return super().raw_varxi
-        if self._randoms is None:
+        if self._randoms() is None:
             return self.varxi
         raw = self.copy()
-        raw._randoms = None
-        raw._subtract_randoms()
+        raw._estimate(field_estimate_of(self).field_variance, randoms=None)
         return raw.varxi
 
-    # Files and pickles
+    # Files
 
     def _write_file(
         self,
@@ -320,34 +251,23 @@ class MeanField(FieldCorrelation):
         **randoms: treecorr.Corr2 | None,
     ) -> None:
         self.calculateXi(**randoms)
-        if self._terms is None:
+        if is_left_to_treecorr(self):
             options = {"write_patch_results": bool(write_patch_results), "write_cov": write_cov}
             saving.write_treecorr_format(self, path, file_type, precision=precision, **randoms, **options)
         else:
-            record = self._to_record(patches=write_patch_results is not False)
+            record = to_record(self, patches=write_patch_results is not False)
             saving.write_our_format(self, path, file_type, precision, record, {})
 
-    def _to_record(self, patches: bool = True) -> Record:
-        record = super()._to_record(patches) | {"field_variance": self._field_variance}
-        if self._randoms is not None:
-            terms = self._randoms.terms if patches else None
-            record["randoms"] = vars(self._randoms) | {"terms": terms and terms_to_record(terms)}
-        return record
 
-    def _load_record(self, record: Record) -> Self:
-        super()._load_record(record)
-        self._field_variance, self._is_finalized = (
-            record["field_variance"],
-            record["field_variance"] is not None,
-        )
-        if (randoms := record["randoms"]) is not None:
-            terms = randoms["terms"] and terms_from_record(randoms["terms"])
-            self._randoms = AroundRandoms(**randoms | {"terms": terms})
-            if self.var_method == "shot":  # Before version 3, the saved one lacked the randoms' shape noise.
-                _bridge.set_hidden(self, cov=None)
-        return self
+def keep_randoms(corr: MeanField) -> None:
+    """Keep the randoms subtracted, even if ``calculateXi`` or ``write`` is later given none."""
+    estimate = field_estimate_of(corr)
+    state.set_field_estimate(
+        corr, estimate.field_variance, estimate.randoms and replace(estimate.randoms, is_kept=True)
+    )
 
 
+@picklable
 class PPNGCorrelation(MeanField, treecorr.NGCorrelation):
     r"""A ``treecorr.NGCorrelation`` that measures the shear around the true targets of a `PPCatalog`.
 
@@ -412,6 +332,7 @@ class PPNGCorrelation(MeanField, treecorr.NGCorrelation):
         self._write_file(file_name, file_type, precision, write_patch_results, write_cov, rg=rg)
 
 
+@picklable
 class PPNKCorrelation(MeanField, treecorr.NKCorrelation):
     """A ``treecorr.NKCorrelation`` that measures a scalar field around the true targets of a `PPCatalog`.
 

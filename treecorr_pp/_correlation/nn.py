@@ -1,9 +1,8 @@
 """The corrected pair count, and w(θ) or ξ(r) from DD, DR and RR."""
 
 import logging
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from typing import Any, ClassVar, Self
+from collections.abc import Sequence
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 import treecorr
@@ -12,31 +11,32 @@ from treecorr.catalog import calculateMeanW
 from .. import _bridge
 from .._catalog.base import ExtendedCatalog
 from .._checks import counts as checks
-from .._checks.errors import few_wrong_labels, overstated_errors, rare_pairs, weak_signal
+from .._checks.errors import few_wrong_labels, overstated_errors, rare_pairs
 from .._checks.labels import check_counted_labels
 from .._checks.randoms import rr_from_another_area
-from .._core import combiner, label_noise
-from .._core.blend import CORRECTIONS, Blend
-from .._core.cross import needs_autos
-from .._core.designs import WEIGHTED
-from .._core.resampling import Resample
-from .._core.terms import Terms
+from .._core.counts import combiner
+from .._core.counts.resampling import Resample
+from .._core.counts.terms import Terms
+from .._core.estimation.corrections import CORRECTIONS
+from .._core.estimation.estimator import Estimator
+from .._core.sampling.designs import WEIGHTED
 from .._counting.counter import Counter
 from .._counting.job import Job
 from .._counting.parallel import for_large_messages, on_root
+from .._pickles import picklable
 from .._storage import migrations
-from .._storage.formats import PAIR_COUNTS
 from .._typing import Array, Communicator, Config, PathLike, Record
-from .._warnings import PPWarning, warn, warn_once
-from . import saving
-from .base import Correlation, is_corrected, terms_of
+from .._warnings import warn, warn_once
+from . import covariance, saving, state
+from .base import Correlation
 from .jobs import ENGINES, Catalogs, check_patch_method, sides_of, whole_job
-from .results import set_sums, sums_of
+from .records import to_record
+from .state import Partners, correction_of, counts_of, is_corrected, state_of, terms_of
 
-#: The counts with randoms that go with a DD, by the names "rr", "dr" and "rd".
-Partners = Mapping[str, treecorr.NNCorrelation]
+N = TypeVar("N", bound="PPNNCorrelation")
 
 
+@picklable
 class PPNNCorrelation(Correlation, _bridge.NNHooks):
     r"""A ``treecorr.NNCorrelation`` that corrects the counts of a `PPCatalog` with its true labels.
 
@@ -73,19 +73,9 @@ class PPNNCorrelation(Correlation, _bridge.NNHooks):
 
     #: The keys of a config that this class adds to TreeCorr's.
     own_keys: ClassVar[tuple[str, ...]] = ("normalization", "engine", "correction")
-    _format = PAIR_COUNTS
-    _saved_attributes = (*_bridge.SUMS, "tot", "coords", "metric", "xi", "varxi")
-
     normalization = "treecorr"
     engine = "trees"
     correction = "full"
-    #: The label noise of `xi`, and its blend of corrections, which are worked out once for each ``calculateXi``.
-    _noise: label_noise.LabelNoise | None = None
-    _made_blend: Blend | None = None
-    #: The auto-correlations that were given to ``calculateXi``.
-    _autos: Sequence["PPNNCorrelation"] = ()
-    #: The resample that the sums are now those of.
-    _resample_in_use: Resample | None = None
 
     def __init__(
         self,
@@ -120,11 +110,10 @@ class PPNNCorrelation(Correlation, _bridge.NNHooks):
         return self.normalization == "treecorr" and self.weight.ndim == (2 if self.bin_type == "TwoD" else 1)
 
     def __repr__(self) -> str:
-        if not is_corrected(self) and (self.normalization, self.engine, self.correction) == (
-            "treecorr",
-            "trees",
-            "full",
-        ):
+        has_own_options = any(
+            getattr(self, key) != getattr(PPNNCorrelation, key) for key in PPNNCorrelation.own_keys
+        )
+        if not (is_corrected(self) or has_own_options):
             return super().__repr__()
         return f"{type(self).__name__}({', '.join(f'{k}={v!r}' for k, v in self._settings().items())})"
 
@@ -132,11 +121,6 @@ class PPNNCorrelation(Correlation, _bridge.NNHooks):
         return isinstance(other, _bridge.NNCorrelation) and _bridge.NNCorrelation.__eq__(
             _bridge.plain_copy(self), other
         )
-
-    def clear(self) -> None:
-        """Forget all counts."""
-        self._autos, self._resample_in_use = (), None
-        super().clear()
 
     # Counting
 
@@ -149,19 +133,6 @@ class PPNNCorrelation(Correlation, _bridge.NNHooks):
         kinds = [summaries[0].design.kind for summaries in job.summaries]
         checks.check_correction(self.correction, kinds, engine.symmetric and self.weight.ndim == 1)
         return super()._counter(engine, job)
-
-    def _add(self, terms: Terms, source: treecorr.NNCorrelation | None = None) -> None:
-        """As in TreeCorr, a plain count adds its sums to the attributes as they stand: those of any `source`."""
-        if terms.corrected:
-            super()._add(terms)
-            return
-        self._merge_terms(terms)
-        set_sums(self, sums_of(self) + (combiner.sums(terms) if source is None else sums_of(source)))
-        self.tot += combiner.total(terms) if source is None else source.tot
-
-    def _set_sums(self, resample: Resample | None = None, weight_only: bool = False) -> None:
-        super()._set_sums(resample, weight_only)
-        self.tot, self._resample_in_use = combiner.total(terms_of(self), resample), resample
 
     def process(
         self,
@@ -192,24 +163,16 @@ class PPNNCorrelation(Correlation, _bridge.NNHooks):
         check_patch_method(patch_method)
         if initialize:
             self.clear()
-        self._sync_results()
         sides = sides_of([cat1] if cat2 is None else [cat1, cat2], low_mem, comm)
-        job, is_local = (
-            Job(sides, comm, low_mem),
-            patch_method == "local" and any(s.npatch > 1 for s in sides),
-        )
+        job = Job(sides, comm, low_mem)
+        is_local = patch_method == "local" and any(side.npatch > 1 for side in sides)
         has_our_catalogs = any(isinstance(side.cats[0], ExtendedCatalog) for side in sides)
         if is_local and self._is_like_treecorr and self.engine == "trees" and not has_our_catalogs:
             self._process_with_treecorr(job, metric, num_threads, corr_only)
         else:
-            self._add(self._count_by_method(job, patch_method, metric, num_threads, corr_only))
+            state.add(self, self._count_by_method(job, patch_method, metric, num_threads, corr_only))
         if finalize:
             self.finalize()
-
-    def _process_job(self, job: Job, patch_method: str, corr_only: bool) -> None:
-        job = job.in_both_orders() if self.bin_type == "TwoD" else job  # `checks.check_two_d` says why.
-        self._add(self._count_by_method(job, patch_method, None, None, corr_only))
-        self.finalize()
 
     def _process_with_treecorr(
         self, job: Job, metric: str | None, num_threads: int | None, corr_only: bool
@@ -227,7 +190,7 @@ class PPNNCorrelation(Correlation, _bridge.NNHooks):
         self += on_root(job.comm, lambda: plain)
         if corr_only:
             means = [calculateMeanW(each, low_mem=job.low_mem) for each in cats]
-            _bridge.set_hidden(self, corr_only=True, meanww=means[0] * means[-1])
+            state.note_skipped_means(self, True, mean_pair_weight=means[0] * means[-1])
 
     def process_auto(
         self,
@@ -244,7 +207,7 @@ class PPNNCorrelation(Correlation, _bridge.NNHooks):
         cat, metric, num_threads, corr_only
             As in TreeCorr.
         """
-        self._add(self._count(whole_job([cat]), metric, num_threads, corr_only).without_patches())
+        state.add(self, self._count(whole_job([cat]), metric, num_threads, corr_only).without_patches())
 
     def process_cross(
         self,
@@ -262,63 +225,62 @@ class PPNNCorrelation(Correlation, _bridge.NNHooks):
         cat1, cat2, metric, num_threads, corr_only
             As in TreeCorr.
         """
-        self._add(self._count(whole_job([cat1, cat2]), metric, num_threads, corr_only).without_patches())
+        state.add(
+            self, self._count(whole_job([cat1, cat2]), metric, num_threads, corr_only).without_patches()
+        )
 
     def finalize(self) -> None:
         """Turn the summed separations into means."""
         if is_corrected(self):
-            check_counted_labels(terms_of(self), self._had_design_test)
-            self._set_sums_and_means()
-        else:
-            self._sums_to_means()
-        self._is_finalized = True
-        warn_once(*checks.lost_pairs(self, self._terms))
+            check_counted_labels(terms_of(self), state_of(self).had_design_test)
+        state.finalize(self)
+        warn_once(*checks.lost_pairs(self, state_of(self).terms))
 
     def __iadd__(self, other: treecorr.NNCorrelation) -> Self:
         """Add another count. Labels are pooled into one sample, unless a count was already finalized."""
         self._check_addable(other)
-        if not (other.tot or other.nonzero or getattr(other, "_terms", None)):
+        if not (other.tot or other.nonzero or state_of(other).terms):
             return self
-        self._sync_results()
         terms = terms_of(other.copy())
-        if terms.corrected and (self._is_finalized or other._is_finalized):
+        if terms.corrected and (state_of(self).is_finalized or state_of(other).is_finalized):
             checks.check_same_bins(self, other, "The counts to be added")
-            self._add_scaled(terms)
+            state.add_scaled(self, terms)
             self.finalize()
         else:
-            self._add(terms, other)
+            state.add(self, terms, counted_by=other)
         return self
-
-    def _with_terms(self, terms: Terms) -> Self:
-        """A finalized correlation with these settings, and other terms."""
-        corr = self.copy()
-        corr.clear()
-        corr._add(terms)
-        corr.finalize()
-        return corr
 
     # Estimating
 
     def _check_partners(self, partners: Partners) -> None:
         """Refuse an RR, DR or RD that does not go with this DD."""
-        warn_once(*checks.lost_pairs(self, self._terms))
+        warn_once(*checks.lost_pairs(self, state_of(self).terms))
         checks.check_normalizations(self, partners)
         if self.bin_type == "TwoD":
-            checks.check_two_d(self._terms_with(partners))
+            checks.check_two_d(counts_of(self, partners))
         if not any(map(is_corrected, (self, *partners.values()))):
             return
-        terms = self._terms_with(partners)
-        checks.check_same_catalogs(terms)
-        checks.check_total(terms["dd"])
-        checks.check_same_bins_and_patches(self, partners, terms)
-        warn(*rr_from_another_area(terms))
-        if not self._is_finalized:
-            check_counted_labels(terms["dd"])
+        counts = counts_of(self, partners)
+        checks.check_same_catalogs(counts)
+        checks.check_total(counts["dd"])
+        checks.check_same_bins_and_patches(self, partners, counts)
+        warn(*rr_from_another_area(counts))
+        if not state_of(self).is_finalized:
+            check_counted_labels(counts["dd"])
 
-    def _terms_with(self, partners: Partners | None = None) -> dict[str, Terms]:
-        """The terms of "dd" and of its `partners`, which by default are those given to ``calculateXi``."""
-        counts = {"dd": self, **(_bridge.partners_of(self) if partners is None else partners)}
-        return {name: terms_of(count) for name, count in counts.items()}
+    def _take_autos(self, autos: Sequence["PPNNCorrelation"] | None) -> None:
+        """Check and keep the `autos` of ``calculateXi``. Those of an earlier call serve again."""
+        held = state_of(self)
+        are_needed = held.terms is not None and CORRECTIONS[self.correction].needs_autos(held.terms)
+        if autos is None and (held.autos or not are_needed):
+            return
+        given = [
+            state_of(auto) if isinstance(auto, PPNNCorrelation) else state.State() for auto in autos or ()
+        ]
+        checks.check_autos(
+            terms_of(self), [auto.terms if auto.estimate else None for auto in given], are_needed
+        )
+        state.update(self, autos=[auto.copy() for auto in autos or ()])
 
     def calculateXi(
         self,
@@ -346,11 +308,9 @@ class PPNNCorrelation(Correlation, _bridge.NNHooks):
             The variance is by ``var_method``, and always includes the label noise.
         """
         partners = {name: count for name, count in (("rr", rr), ("dr", dr), ("rd", rd)) if count is not None}
-        self._sync_results()
+        state.take_edits(self)
         self._check_partners(partners)
-        if autos is not None or (self._terms is not None and needs_autos(self._terms) and not self._autos):
-            checks.check_autos(terms_of(self), [_terms_of_estimate(auto) for auto in autos or ()])
-            self._autos = [auto.copy() for auto in autos or ()]
+        self._take_autos(autos)
         for name, count in partners.items():
             if count.tot == 0:
                 raise ValueError(f"{name} has tot=0.")
@@ -359,136 +319,72 @@ class PPNNCorrelation(Correlation, _bridge.NNHooks):
         if np.any(rr.weight == 0):
             self.logger.warning("Warning: Some bins for the randoms had no pairs.")
         self._estimate(partners)
-        self._set_cov()
         self.varxi = self.cov_diag
-        warn(*weak_signal(self._blend()))
-        if is_corrected(self) and not few_wrong_labels(terms_of(self)):  # Resampling has warned of those.
-            warn(*rare_pairs(self, terms_of(self), self._label_noise(), self._unraised_variance()))
+
+        correction, terms = correction_of(self), state_of(self).terms
+        warn(*correction.warnings())
+        if terms and terms.corrected and not few_wrong_labels(terms):  # Resampling has warned of those.
+            warn(*rare_pairs(self, terms, correction.label_noise, covariance.unraised_variance(self)))
         return self.xi, self.varxi
-
-    def _set_xi(self, partners: Partners, tot: float) -> Array:
-        """Set `xi` from the counts as they stand, each scaled to the total `tot`. Returns RR at that total."""
-        scaled = {
-            name: count.weight * (tot / count.tot if count.tot else 0) for name, count in partners.items()
-        }
-        self.xi = combiner.Estimator.of(scaled).xi({"dd": self.weight, **scaled})
-        _bridge.set_partners(self, partners)
-        if blend := self._blend():
-            self.xi = blend.xi(self.xi, self._resample_in_use)
-        return scaled["rr"]
-
-    def _blend(self) -> Blend | None:
-        """How the cross correction enters `xi`, if it does. With labels on one side, no pair needs two spectra."""
-        is_used = (
-            self.correction != "full" and self._terms and all(side.labeled for side in self._terms.sides)
-        )
-        if is_used and self._has_estimate and self._made_blend is None:
-            autos = [auto._terms_with() for auto in self._autos]
-            self._made_blend = Blend.of(self.correction, self._terms_with(), autos)
-        return self._made_blend
-
-    def _allowance(self) -> Array:
-        return blend.allowance if (blend := self._blend()) else super()._allowance()
-
-    def _cov_beyond_label_noise(self) -> Array:
-        if (blend := self._blend()) is None:
-            return super()._cov_beyond_label_noise()
-        return np.outer(blend.allowance, blend.allowance) + np.diag(blend.selection_noise)
-
-    def _is_empty(self) -> Array:
-        return _bridge.partners_of(self)["rr"].weight.ravel() == 0
 
     def _estimate(self, partners: Partners) -> None:
         """Set `xi`, and all that TreeCorr needs to make its covariance."""
-        self._forget_estimate()
-        rr = self._set_xi(partners, self.tot)
-        counts = {"dd": self, **partners}
+        state.set_partners(self, partners)
+        rr = self._set_xi(self.tot)
+        state.set_shot_noise(self, self._shot_noise_times(rr), rr)
+        state.set_cov(self, None)
+        if (terms := state_of(self).terms) and terms.patched:
+            checks.check_patch_numbers(self, partners)
+            # As in TreeCorr, DD takes on every pair of patches that it could share with its partners.
+            for name, count in partners.items():
+                npatch_of_randoms = {
+                    "rr": min(count.npatch1, count.npatch2),
+                    "dr": count.npatch2,
+                    "rd": count.npatch1,
+                }
+                if npatch_of_randoms[name] > 1:
+                    state.visit(self, _bridge.visited(count))
+
+    def _set_xi(self, tot: float) -> Array:
+        """Set `xi` from the arrays as they stand, with each partner scaled to the total `tot`. Returns that RR."""
+        scaled = {
+            name: count.weight * (tot / count.tot if count.tot else 0)
+            for name, count in _bridge.partners_of(self).items()
+        }
+        full = Estimator.of(scaled).xi({"dd": self.weight, **scaled})
+        self.xi = correction_of(self).xi(full, state_of(self).resample)
+        return scaled["rr"]
+
+    def _shot_noise_times(self, rr: Array) -> Array | float:
+        """The variance of `xi` without patches, times `rr`. As TreeCorr wants it, bins without RR are left out."""
+        counts = {"dd": self, **_bridge.partners_of(self)}
         pair_weights = {name: mean_pair_weight(count) for name, count in counts.items()}
         totals = {name: count.tot for name, count in counts.items()}
-        # TreeCorr's shot noise is this variance over RR, in the bins that have any.
-        variance = combiner.Estimator.of(counts).shot_noise(pair_weights, totals) if self.tot else 1.0
-        if self._terms is not None and self._terms.labeled:
-            more = self._label_noise().variance
-            if blend := self._blend():
-                more = more + blend.allowance**2 + blend.selection_noise
-            variance = (variance + more * rr.ravel())[rr.ravel() != 0]
-        _bridge.set_hidden(self, rr_weight=rr, var_num=variance)
-        if self._terms is not None and self._terms.patched:
-            checks.check_patch_numbers(self, partners)
-            self._visit_patches_of(partners)
-
-    def _visit_patches_of(self, partners: Partners) -> None:
-        """As in TreeCorr, DD takes on every pair of patches that its partners hold, with no pairs of its own."""
-        terms = terms_of(self)
-        visited = terms.visited.copy()
-        for name, count in partners.items():
-            npatch_of_randoms = {
-                "rr": min(count.npatch1, count.npatch2),
-                "dr": count.npatch2,
-                "rd": count.npatch1,
-            }
-            if npatch_of_randoms[name] > 1:
-                visited |= _bridge.visited(count)
-        if not np.array_equal(visited, terms.visited):
-            self._set_terms(replace(terms, visited=visited))
-
-    @property
-    def _has_estimate(self) -> bool:
-        return bool(_bridge.partners_of(self))
-
-    def _forget_estimate(self) -> None:
-        self._noise, self._made_blend, self._checked_schemes = None, None, frozenset()
-        _bridge.set_partners(self, {})
-        _bridge.set_hidden(self, rr_weight=None)
-
-    def _label_noise(self) -> label_noise.LabelNoise:
-        if not self._has_estimate:
-            raise RuntimeError("You need to call calculateXi before calling label_cov.")
-        if blend := self._blend():
-            return blend.noise
-        if self._noise is None:
-            partners = _bridge.partners_of(self)
-            rr = partners.pop("rr")
-            self._noise = label_noise.of_xi(self._terms_with(partners), rr.weight.ravel() / rr.tot)
-        return self._noise
-
-    def _other_variance(self) -> Array:
-        """The variance of `xi` that would be left if every label were known. It is at least the shot noise."""
-        total = np.maximum(self.varxi.ravel(), self.estimate_cov("shot").ravel())
-        return total - self._label_noise().variance - self._allowance() ** 2
+        poisson = Estimator.of(counts).shot_noise(pair_weights, totals) if self.tot else 1.0
+        if not (is_corrected(self) and terms_of(self).labeled):
+            return poisson
+        from_labels = covariance.least_variance(self) + correction_of(self).selection_noise
+        return (poisson + from_labels * rr.ravel())[rr.ravel() != 0]
 
     def _naive(self) -> Self | None:
-        """The estimate from the noisy labels alone. Its `varxi` is not set, to save time; use `cov_diag`."""
+        """Its `varxi` is not set, to save time; use `cov_diag`."""
         if not terms_of(self).labeled:
             return self
-        naive, partners = self._with_terms(terms_of(self).naive), _bridge.partners_of(self)
+        naive, partners = with_terms(self, terms_of(self).naive), _bridge.partners_of(self)
         for name, count in partners.items():
             if is_corrected(count):
-                partners[name] = count._with_terms(terms_of(count).naive)
+                partners[name] = with_terms(count, terms_of(count).naive)
         if not all(count.tot for count in (naive, *partners.values())):
             return None
         naive._estimate(partners)
         naive.xi = np.where(partners["rr"].weight != 0, naive.xi, self.xi)  # Empty bins have no correction.
         return naive
 
-    def _warnings(self) -> list[PPWarning]:
-        """All that is doubtful in this estimate, with its own ``var_method``."""
-        terms = self._terms_with()
-        problems = (
-            checks.lost_pairs(self, self._terms) + rr_from_another_area(terms) + weak_signal(self._blend())
-        )
-        if self.var_method != "shot":
-            problems += overstated_errors(terms, self.var_method, self.cross_patch_weight or "simple")
-            problems += few_wrong_labels(terms["dd"]) or rare_pairs(
-                self, terms["dd"], self._label_noise(), self._unraised_variance()
-            )
-        return problems
-
     # TreeCorr's covariance code calls these, through `NNHooks`
 
     def _check_scheme(self, method: str, cross_patch_weight: str) -> None:
         super()._check_scheme(method, cross_patch_weight)
-        for problem in overstated_errors(self._terms_with(), method, cross_patch_weight):
+        for problem in overstated_errors(counts_of(self), method, cross_patch_weight):
             self.logger.warning("Warning: %s", problem)  # as TreeCorr gives its own advice on resampling
 
     def _load_resample(self, resample: Resample, weight_only: bool) -> None:
@@ -496,14 +392,13 @@ class PPNNCorrelation(Correlation, _bridge.NNHooks):
         partners = {name: as_pp_correlation(count) for name, count in _bridge.partners_of(self).items()}
         if not partners:
             return
+        _bridge.set_partners(self, partners)
         for count in partners.values():
             if terms_of(count).patched:
-                count._set_sums(resample, weight_only=True)
+                state.show_sums(count, resample, weight_only=True)
         has_patched_rr = terms_of(partners["rr"]).patched
-        rr = self._set_xi(
-            partners, self.tot if has_patched_rr else combiner.total_by_area(terms_of(self), resample)
-        )
-        _bridge.set_hidden(self, rr_weight=np.where(rr == 0, 1, rr))
+        rr = self._set_xi(self.tot if has_patched_rr else combiner.total_by_area(terms_of(self), resample))
+        state.set_random_pairs(self, np.where(rr == 0, 1, rr))
 
     def _visited(self) -> Array:
         return terms_of(self).visited
@@ -514,7 +409,7 @@ class PPNNCorrelation(Correlation, _bridge.NNHooks):
                 "A corrected count was passed to a treecorr.NNCorrelation, whose DD is not corrected. "
                 f"Count DD with {type(self).__name__} too."
             )
-        self._sync_results()
+        state.take_edits(self)
 
     # Files and pickles
 
@@ -542,11 +437,10 @@ class PPNNCorrelation(Correlation, _bridge.NNHooks):
         write_patch_results : bool, optional
             Whether to keep the patches. By default they are kept.
         """
-        self._sync_results()
         randoms = {"rr": rr, "dr": dr, "rd": rd}
         keeps_patches = write_patch_results is None and not write_cov and len(self.results) > 0
         if is_corrected(self) or keeps_patches or not self._is_like_treecorr:
-            record = self._file_record(patches=write_patch_results is not False)
+            record = linked_record(self, patches=write_patch_results is not False)
             saving.write_our_format(self, file_name, file_type, precision, record, randoms)
         else:
             options = {"write_patch_results": bool(write_patch_results), "write_cov": write_cov}
@@ -554,38 +448,17 @@ class PPNNCorrelation(Correlation, _bridge.NNHooks):
                 self, file_name, file_type, precision=precision, **randoms, **options
             )
 
-    def _to_record(self, patches: bool = True) -> Record:
-        return super()._to_record(patches) | {"finalized": self._is_finalized, "partners": {}}
-
-    def _file_record(self, patches: bool = True) -> Record:
-        """The record of this count, with those of its RR, DR and RD."""
-        partners = {
-            name: as_pp_correlation(count)._to_record(patches)
-            for name, count in _bridge.partners_of(self).items()
-        }
-        linked = {"partners": partners, "autos": [auto._file_record(patches) for auto in self._autos]}
-        return self._to_record(patches) | linked | {"class": type(self).__name__, "notes": None}
-
-    def _load_record(self, record: Record) -> Self:
-        super()._load_record(record)
-        self._is_finalized, self.normalization = record["finalized"], record["settings"]["normalization"]
-        self.correction = record["settings"].get("correction", "full")
-        self._autos = [self._from_record(saved) for saved in record.get("autos", ())]
-        _bridge.set_partners(
-            self, {name: self._from_record(saved) for name, saved in record["partners"].items()}
-        )
-        return self
-
-    def __getstate__(self) -> Record:
-        return super().__getstate__() | {"autos": self._autos}
-
-    def __setstate__(self, state: Record) -> None:
-        super().__setstate__(state if "record" in state else migrations.pickled_state(state))
-        self._autos = state.get("autos", ())
+    def __setstate__(self, pickled: Record) -> None:
+        super().__setstate__(pickled if "record" in pickled else migrations.pickled_state(pickled))
 
 
-def _terms_of_estimate(corr: treecorr.NNCorrelation) -> Terms | None:
-    return corr._terms if isinstance(corr, PPNNCorrelation) and corr._has_estimate else None
+def with_terms(like: N, terms: Terms) -> N:
+    """A finalized pair count with the settings of another, and these terms."""
+    corr = like.copy()
+    corr.clear()
+    state.add(corr, terms)
+    corr.finalize()
+    return corr
 
 
 def as_pp_correlation(corr: treecorr.NNCorrelation) -> PPNNCorrelation:
@@ -595,8 +468,24 @@ def as_pp_correlation(corr: treecorr.NNCorrelation) -> PPNNCorrelation:
     ours = PPNNCorrelation.__new__(PPNNCorrelation)
     ours.__dict__.update(vars(corr.copy()))
     del ours.__dict__["results"]
-    ours._terms, ours._is_finalized = terms_of(corr), True
+    state.update(ours, terms=terms_of(corr), is_finalized=True)
     return ours
+
+
+def check_partners(dd: treecorr.NNCorrelation, partners: Partners) -> None:
+    """Make the checks of ``calculateXi``, for a DD of ours or of TreeCorr's."""
+    as_pp_correlation(dd)._check_partners(partners)
+
+
+def linked_record(dd: PPNNCorrelation, patches: bool = True) -> Record:
+    """The record of a pair count, with those of all the counts that were given to its ``calculateXi``."""
+    partners = _bridge.partners_of(dd)
+    return to_record(dd, patches) | {
+        "partners": {name: to_record(as_pp_correlation(count), patches) for name, count in partners.items()},
+        "autos": [linked_record(auto, patches) for auto in state_of(dd).autos],
+        "class": type(dd).__name__,
+        "notes": None,
+    }
 
 
 def mean_pair_weight(corr: treecorr.NNCorrelation) -> float:

@@ -1,8 +1,4 @@
-"""TreeCorr's view of a count, to and from `Terms`: the arrays of sums, and the `results` of each pair of patches.
-
-The terms of a correlation with a field have their bins in blocks: first the pairs, and then the weighted sum of each
-component of the field. A pair count has just the first block.
-"""
+"""TreeCorr's ``results``, the count of each pair of patches, to and from `Terms`."""
 
 from collections import UserDict
 from collections.abc import Iterator, Mapping
@@ -12,34 +8,13 @@ import numpy as np
 import treecorr
 
 from .. import _bridge
-from .._core import combiner
-from .._core.terms import WEIGHT, Terms
+from .._core.counts import combiner
+from .._core.counts.terms import WEIGHT, Terms
 from .._typing import Array
+from .arrays import arrays_of, set_sums, sums_of
 
 PatchPair = tuple[int, int]
 Results = dict[PatchPair, treecorr.Corr2]
-
-
-def arrays_of(corr: treecorr.Corr2) -> list[Array]:
-    """The weight, npairs, meanr and meanlogr of a correlation, and then the components of any field."""
-    return [*(getattr(corr, name) for name in _bridge.SUMS), *_bridge.components_of(corr)]
-
-
-def sums_of(corr: treecorr.Corr2) -> Array:
-    """Those arrays as the (4, blocks × bins) sums that terms hold."""
-    arrays = np.reshape(arrays_of(corr), (-1, corr.weight.size))
-    blocks = np.zeros((4, len(arrays) - 3, corr.weight.size))
-    blocks[:, 0], blocks[WEIGHT, 1:] = arrays[:4], arrays[4:]
-    return blocks.reshape(4, -1)
-
-
-def set_sums(corr: treecorr.Corr2, sums: Array) -> None:
-    """Give a correlation such sums, or just their first row."""
-    blocks = sums.reshape(len(sums), -1, corr.weight.size)
-    for name, values in zip(_bridge.SUMS, blocks[:, 0]):
-        getattr(corr, name).ravel()[:] = values
-    for component, values in zip(_bridge.components_of(corr), blocks[WEIGHT, 1:]):
-        component.ravel()[:] = values
 
 
 def terms_from_results(corr: treecorr.Corr2, results: Mapping[PatchPair, treecorr.Corr2]) -> Terms:

@@ -1,8 +1,8 @@
-"""Correlations in files and pickles. Both hold the same record; a file may be in TreeCorr's own format instead."""
+"""Correlations in files and pickles. Both hold a record; a file may be in TreeCorr's own format instead."""
 
 from collections.abc import Mapping
 from functools import partial
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import treecorr
@@ -15,16 +15,26 @@ from .._storage.sections import SavedFile, Section, literal, read_sections
 from .._storage.tables import output_type, write_by_treecorr
 from .._typing import Array, PathLike, Record
 from .._warnings import warn_once
+from . import state
+from .records import format_of, load_record, to_record
 from .results import terms_from_results
+from .state import empty_bins, is_corrected, is_left_to_treecorr, is_pair_count, state_of
 
-if TYPE_CHECKING:
-    from .base import Correlation
+C = TypeVar("C", bound=treecorr.Corr2)
 
-C = TypeVar("C", bound="Correlation")
+#: The digits in a text file, unless the user asks for others. TreeCorr's 4 would not do for a data vector.
+DEFAULT_PRECISION = 10
+#: The columns that are written as NaN in a bin without pairs.
+_ESTIMATES = {"xi", "xi_naive", "gamT", "gamX", "kappa", "sigma_xi", "sigma"}
+#: What releases 0.2 and 0.3 kept beside TreeCorr's attributes, in a field that had no terms.
+_OLD_FIELD_ATTRIBUTES = (
+    *("_results", "_terms", "_checked_schemes", "_is_finalized", "_had_design_test", "_precision"),
+    *("_randoms", "_field_variance", "_sources"),
+)
 
 
 def write_our_format(
-    corr: "Correlation",
+    corr: treecorr.Corr2,
     path: PathLike,
     file_type: str | None,
     precision: int | None,
@@ -35,20 +45,21 @@ def write_our_format(
     """Write the table that TreeCorr would with these `randoms`, with any more `columns`, and then the `record`."""
     output_type(path, file_type)
     corr.logger.info("Writing %s correlations to %s", _bridge.kind_of(corr), path)
-    table, header = corr._main_table(**randoms)
+    table, header = _bridge.main_table(corr, **randoms)
     if columns:  # In corr2's order, the other counts come before npairs.
         counts = {name: values for name, values in columns.items() if name.isupper()}
         table |= {**counts, "npairs": table.pop("npairs"), **columns}
-    if corr._has_estimate and (columns or (corr._terms and corr._terms.corrected)):
-        for name in table.keys() & {"xi", "xi_naive", "gamT", "gamX", "kappa", "sigma_xi", "sigma"}:
-            table[name] = np.where(corr._is_empty(), np.nan, table[name])
+    if state_of(corr).estimate and (columns or is_corrected(corr)):
+        for name in table.keys() & _ESTIMATES:
+            table[name] = np.where(empty_bins(corr), np.nan, table[name])
     if precision is None:
-        precision = 10 if corr._precision is None else int(corr._precision)
-    corr._format.write(path, table, without_logging(header), record, file_type, precision)
+        precision = state_of(corr).precision
+    precision = DEFAULT_PRECISION if precision is None else int(precision)
+    format_of(corr).write(path, table, without_logging(header), record, file_type, precision)
 
 
 def write_treecorr_format(
-    corr: "Correlation", path: PathLike, file_type: str | None, **options: object
+    corr: treecorr.Corr2, path: PathLike, file_type: str | None, **options: object
 ) -> None:
     """Have TreeCorr's own ``write`` make the file."""
     twin = corr.copy()
@@ -57,13 +68,13 @@ def write_treecorr_format(
     write_by_treecorr(partial(_bridge.treecorr_class(twin).write, twin, **options), path, file_type)
 
 
-def open_file(cls: type["Correlation"], path: PathLike, file_type: str | None) -> SavedFile:
+def open_file(cls: type[treecorr.Corr2], path: PathLike, file_type: str | None) -> SavedFile:
     """Read a file, and check that it holds correlations of this class in a format that we know."""
     file, kind = read_sections(path, file_type), _bridge.kind_of(cls)
     if file.header.get("corr", kind) != kind:
         raise OSError(f"Trying to read a {file.header['corr']}Correlation output file with {kind}Correlation")
-    if cls._format.key in file.header or file.record is not None:
-        cls._format.record_in(file)
+    if format_of(cls).key in file.header or file.record is not None:
+        format_of(cls).record_in(file)
     return file
 
 
@@ -80,8 +91,8 @@ def new_from_file(cls: type[C], file: SavedFile, **options: Any) -> C:
         raise OSError(
             f"{file.path} was written by {file.record['class']}; read it with that class."
         ) from None
-    corr._load_record(file.record)
-    warn_once(*lost_pairs(corr, corr._terms))
+    load_record(corr, file.record)
+    warn_once(*lost_pairs(corr, state_of(corr).terms))
     return corr
 
 
@@ -90,16 +101,17 @@ def fill_from_file(corr: C, file: SavedFile) -> C:
     corr.logger.info("Reading %s correlations from %s", _bridge.kind_of(corr), file.path)
     if file.record is not None:
         check_same_bins(corr, new_from_file(our_class(corr), file), f"This correlation and {file.path}")
-        return corr._load_record(file.record)
+        return load_record(corr, file.record)
     try:
         _fill_from_sections(corr, file.sections, "main")
         names = [name for name in _bridge.PARTNERS if file.header.get("_" + name)]
         partners = {name: _fill_from_sections(corr.copy(), file.sections, "_" + name) for name in names}
     except (KeyError, SyntaxError, IndexError, TypeError, ValueError) as error:
         raise OSError(f"{file.path} is damaged, or has other bins than this correlation: {error!r}") from None
-    _bridge.set_partners(corr, partners)
+    if partners:
+        state.set_partners(corr, partners)
     if "cov" in file.sections:
-        _bridge.set_hidden(corr, cov=np.array(file.sections["cov"].array, float))
+        state.set_cov(corr, np.array(file.sections["cov"].array, float))
     return corr
 
 
@@ -107,44 +119,55 @@ def _fill_from_sections(corr: C, sections: Mapping[str, Section], name: str) -> 
     """Read one count in TreeCorr's format: the section `name`, and one more for each pair of patches."""
     header, results = sections[name].params, {}
     corr.clear()
-    corr._take_table(sections[name].columns, header)
+    _bridge.take_table(corr, sections[name].columns, header)
     for k in range(header.get("num_patch_pairs", 0)):
         section, entry = sections[f"{name}_pp_{k}"], corr.copy()
-        entry._take_table(section.columns, section.params)
+        _bridge.take_table(entry, section.columns, section.params)
         results[literal(section.params["key"])] = entry
     for k in range(header.get("num_zero_patch", 0)):
         pair, tot = literal(header[f"{name}_zp_{k}"])
         results[pair] = _bridge.empty_result(corr, tot)
-    if results and corr._resamples_itself():
-        corr._set_terms(terms_from_results(corr, results))
+    if results and is_pair_count(corr):
+        state.set_terms(corr, terms_from_results(corr, results))
     else:
         corr.results = results
-    corr._is_finalized = True
+    state.update(corr, is_finalized=True)
     return corr
 
 
-def pickled_state(corr: "Correlation") -> Record:
-    """The record of a correlation, with what only a live one has."""
-    cls = our_class(corr)
+def to_pickle(corr: treecorr.Corr2) -> Record:
+    """The record of a correlation, with what only a live one has. A field without terms is pickled as by TreeCorr."""
+    held, cls = state_of(corr), our_class(corr)
+    if is_left_to_treecorr(corr):
+        pickled = treecorr.Corr2.__getstate__(corr) | {"_results": held.results, "_precision": held.precision}
+        return {name: value for name, value in pickled.items() if name != state.ATTRIBUTE}
     return {
-        "version": corr._format.version,
-        "record": corr._to_record(),
-        "options": {"precision": corr._precision, "rng": _bridge.rng_of(corr)},
+        "version": format_of(corr).version,
+        "record": to_record(corr),
+        "options": {"precision": held.precision, "rng": _bridge.rng_of(corr)},
         "partners": _bridge.partners_of(corr),
+        "autos": held.autos,
         "users_attributes": {
             name: value
             for name, value in vars(corr).items()
-            if name not in _bridge.ATTRIBUTES and not hasattr(cls, name)
+            if name not in (*_bridge.ATTRIBUTES, state.ATTRIBUTE) and not hasattr(cls, name)
         },
     }
 
 
-def load_pickled_state(corr: "Correlation", state: Record) -> None:
+def load_pickle(corr: treecorr.Corr2, pickled: Record) -> None:
     """Fill a blank object. In release 0.2, that of a field had no version, options or partners, but its `rng`."""
-    corr._format.check_version(state.get("version", 1), "This pickle")
-    options = state.get("options", {"rng": state.get("rng")})
+    if "record" not in pickled:
+        old = {name: pickled.pop(name, None) for name in ("results", *_OLD_FIELD_ATTRIBUTES)}
+        treecorr.Corr2.__setstate__(corr, pickled)
+        state.update(corr, results=old["_results"] or old["results"], precision=old["_precision"])
+        return
+    format_of(corr).check_version(pickled.get("version", 1), "This pickle")
+    options = pickled.get("options", {"rng": pickled.get("rng")})
     options = {name: value for name, value in options.items() if value is not None}
-    our_class(corr).__init__(corr, **without_logging(state["record"]["settings"]) | options)
-    corr._load_record(state["record"])
-    _bridge.set_partners(corr, state.get("partners", {}))
-    corr.__dict__.update(state["users_attributes"])
+    our_class(corr).__init__(corr, **without_logging(pickled["record"]["settings"]) | options)
+    load_record(corr, pickled["record"])
+    if is_pair_count(corr):
+        state.update(corr, autos=pickled.get("autos", ()))
+        state.set_partners(corr, pickled["partners"])
+    vars(corr).update(pickled["users_attributes"])

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._bridge import Engine
-from .._core.bits import Bits
+from .._core.sampling.bits import Bits
 from .._pickles import Picklable
 from .._typing import Array
 

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 
 from .._bridge import Engine
-from .._core.overlap import Joint
+from .._core.sampling.overlap import Joint
 from .._typing import Array
 from .patch import Patch
 

@@ -12,7 +12,7 @@ import numpy as np
 import treecorr
 
 from .._bridge import Engine
-from .._core.sample import Sample
+from .._core.sampling.sample import Sample
 from .._typing import Array
 from .patch import Patch
 

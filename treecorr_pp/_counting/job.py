@@ -9,7 +9,7 @@ from typing import TypeVar
 import numpy as np
 import treecorr
 
-from .._core.sample import Sample
+from .._core.sampling.sample import Sample
 from .._typing import Array, Communicator, Config
 from .forest import TreeCache
 from .parallel import spread

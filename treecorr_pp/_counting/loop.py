@@ -6,17 +6,10 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from .._core.designs import PLAIN
-from .._core.terms import (
-    IN_STRATA,
-    Influences,
-    Relation,
-    Side,
-    Terms,
-    check_one_kind,
-    check_same_patches,
-    summed,
-)
+from .._core.counts.influences import Influences, Relation
+from .._core.counts.sides import Side, check_one_kind, check_same_patches
+from .._core.counts.terms import IN_STRATA, Terms, summed
+from .._core.sampling.designs import PLAIN
 from .._limits import check_cell_limit
 from .._typing import Array
 from . import totals

@@ -7,18 +7,21 @@ from typing import NamedTuple
 import numpy as np
 import treecorr
 
-from .._core.bits import Bits
-from .._core.designs import Design
-from .._core.field_design import InFields
+from .._core.counts.influences import GROUP, IN_A_FIELD
+from .._core.counts.sides import PATCH_SUMMARY
 from .._core.hashing import MODULUS, checksum, row_hashes
-from .._core.sample import Sample
-from .._core.terms import GROUP, IN_A_FIELD, PATCH_SUMMARY
+from .._core.sampling.bits import Bits
+from .._core.sampling.designs import Design
+from .._core.sampling.field_design import InFields
+from .._core.sampling.sample import Sample
 from .._core.threads import dot
 from .._typing import Array
 
 #: The groups of a catalog with no patches. G groups add 1/sqrt(2G) of noise to a standard deviation, and each
 #: is counted against every neighboring patch, so their total falls to two a patch at a hundred patches.
 NGROUPS = 1024
+#: The groups of one patch fall as this power of the number of patches: 1024 / 100^1.35 = 2.
+_FEWER_WITH_PATCHES = 1.35
 
 
 class Group(NamedTuple):
@@ -67,7 +70,7 @@ class Patch:
         groups = []
         for stratum in np.unique(strata).tolist():
             cell = rows[strata == stratum]
-            count = min(len(cell), max(2, int(NGROUPS * len(cell) / len(rows) / npatch**1.35)))
+            count = min(len(cell), max(2, int(NGROUPS * len(cell) / len(rows) / npatch**_FEWER_WITH_PATCHES)))
             groups += [Group(stratum, k, cell[k::count]) for k in range(count)]
         return groups
 
@@ -130,6 +133,7 @@ class Patch:
             rows = np.flatnonzero(sample.v)
             residuals = (sample.v * sample.chance)[rows], sample.bits[rows]
         has_rejected = sample.truth is not None and bool(sample.w[sample.selection <= 0.5].any())
+        assert isinstance(sample.design, Design)
         return Summary(
             sample.design, row, table, group_sums, stratum_sums, residuals, sample.is_fitted, has_rejected
         )

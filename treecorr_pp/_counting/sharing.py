@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._core.designs import PLAIN, Design
-from .._core.overlap import Joint, Overlap, check_not_rounded, distances, same_objects
-from .._core.terms import COMMON, LINK
+from .._core.counts.influences import LINK
+from .._core.counts.sides import COMMON
+from .._core.sampling.designs import PLAIN, Design
+from .._core.sampling.overlap import Joint, Overlap, check_not_rounded, distances, same_objects
 from .._core.threads import dot
 from .._typing import Array
 from .job import Job
@@ -15,6 +16,9 @@ from .patch import Patch, Summary
 
 #: The places of two patches in the lists of the first and second side.
 Pair = tuple[int, int]
+
+#: Two copies of an object may differ a little in position, so balls that nearly meet are compared too.
+_MARGIN = 1.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,15 +68,15 @@ def _links(first: Patch, second: Patch, i: Array, j: Array) -> Array:
 
 
 def _compare(first: Patch, second: Patch) -> _Found:
-    one, two = first.sample, second.sample
-    i, j = same_objects(one, two)
-    check_not_rounded(one, two, i, j)
-    both = one.labeled[i] & two.labeled[j]
+    sample, other_sample = first.sample, second.sample
+    i, j = same_objects(sample, other_sample)
+    check_not_rounded(sample, other_sample, i, j)
+    both = sample.labeled[i] & other_sample.labeled[j]
     return _Found(
-        Overlap.between(one, two, i, j),
-        dot((one.unsampled * one.v)[i], two.v[j]),
+        Overlap.between(sample, other_sample, i, j),
+        dot((sample.unsampled * sample.v)[i], other_sample.v[j]),
         _links(first, second, i[both], j[both]) if both.any() else np.zeros(0, LINK),
-        float(distances(one, two, i[both], j[both]).max(initial=0)),
+        float(distances(sample, other_sample, i[both], j[both]).max(initial=0)),
     )
 
 
@@ -83,7 +87,7 @@ def _candidates(first: Array, second: Array) -> list[Pair]:
     others = np.flatnonzero(~identical.any(axis=0))
     for i in np.flatnonzero(~identical.any(axis=1)).tolist():
         ball, balls = first["extent"][i], second["extent"][others]
-        meet = np.linalg.norm(balls[:, :3] - ball[:3], axis=1) <= 1.02 * (ball[3] + balls[:, 3])
+        meet = np.linalg.norm(balls[:, :3] - ball[:3], axis=1) <= _MARGIN * (ball[3] + balls[:, 3])
         pairs += [(i, j) for j in others[meet].tolist()]
     return sorted(pairs)
 

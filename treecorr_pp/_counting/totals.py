@@ -9,9 +9,9 @@ from itertools import product
 
 import numpy as np
 
-from .._core.overlap import Joint, same_objects
-from .._core.patch_matrix import PatchMatrix
-from .._core.sample import Sample
+from .._core.counts.patch_matrix import PatchMatrix
+from .._core.sampling.overlap import Joint, same_objects
+from .._core.sampling.sample import Sample
 from .._core.threads import dot
 from .._typing import Array
 from . import visitor

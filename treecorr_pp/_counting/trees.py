@@ -8,8 +8,8 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from .._bridge import Engine
-from .._core.overlap import Joint
-from .._core.terms import IN_STRATA, NPAIRS, WEIGHT
+from .._core.counts.terms import IN_STRATA, NPAIRS, WEIGHT
+from .._core.sampling.overlap import Joint
 from .._typing import Array
 from . import visitor
 from .counter import Counter, PairCount
@@ -20,10 +20,10 @@ from .patch import Patch
 _SMALL_STRATUM = 1.02
 
 
-def _signed(sums: Array, one: Tree | Bundle, two: Tree) -> Array:
+def _signed(sums: Array, first: Tree | Bundle, second: Tree) -> Array:
     """The sums over pairs of signed weights, from those that the engine found for their sizes."""
-    sign, per_pair = one.sign * two.sign, one.per_pair * two.per_pair
-    by_weight = sums[..., WEIGHT, :] * one.per_weight * two.per_weight
+    sign, per_pair = first.sign * second.sign, first.per_pair * second.per_pair
+    by_weight = sums[..., WEIGHT, :] * first.per_weight * second.per_weight
     signed = sums * np.asarray(sign)[..., None]
     signed[..., NPAIRS, :] = np.where(np.isnan(per_pair), by_weight, sums[..., NPAIRS, :] * per_pair)
     return signed
@@ -46,13 +46,13 @@ class TreeCounter(Counter):
     def pairs(self, first: list[Tree], second: list[Tree] | None, dots: bool = False) -> Array:
         """The sums over pairs from `first` and `second`, or within `first` alone."""
         total = np.zeros((4, self.engine.nbins))
-        for k, one in enumerate(first):
-            for two in first[k:] if second is None else second:
-                within = second is None and one is two
-                sums = self.engine.count(one.data, None if within else two.data, dots)
+        for k, tree in enumerate(first):
+            for partner in first[k:] if second is None else second:
+                within = second is None and tree is partner
+                sums = self.engine.count(tree.data, None if within else partner.data, dots)
                 if second is None and not within and self.engine.mirrored:
                     sums = sums + sums[:, ::-1]
-                total += _signed(sums, one, two)
+                total += _signed(sums, tree, partner)
         return total
 
     def known_pairs(self, first: Patch, second: Patch | None) -> Array:
@@ -60,9 +60,9 @@ class TreeCounter(Counter):
         return self.pairs(self.trees_of(first).u, self.trees_of(second).u if second else None, dots=True)
 
     def _residual_pairs(
-        self, patch: Patch, other: Patch, strata: dict[int, tuple[int, float]], is_second: bool
+        self, patch: Patch, partner_patch: Patch, strata: dict[int, tuple[int, float]], is_second: bool
     ) -> tuple[Array, Array]:
-        """The ordered pairs of `patch`'s residuals with `other`'s u and v: summed, and by group."""
+        """The ordered pairs of `patch`'s residuals with the u and v of `partner_patch`: summed, and by group."""
 
         def count(bundle: Bundle, partners: list[Tree]) -> Array:
             total = np.zeros((len(bundle.groups), 4, self.engine.nbins))
@@ -70,7 +70,7 @@ class TreeCounter(Counter):
                 total += _signed(self.engine.count_each(bundle.data, tree.data, is_second), bundle, tree)
             return total
 
-        partners = self.trees_of(other)
+        partners = self.trees_of(partner_patch)
         by_group = np.zeros((len(patch.groups), 2, 4, self.engine.nbins))
         for stratum, bundle in self.trees_of(patch).bundles.items():
             with_u, with_v = count(bundle, partners.u), count(bundle, partners.v)
@@ -100,10 +100,12 @@ class TreeCounter(Counter):
 
     def count(self, first: Patch, second: Patch | None, joint: Joint) -> PairCount:
         result = PairCount({"uu": self.known_pairs(first, second)})
-        counts, other = result.counts, second or first
-        first_is_labeled, second_is_labeled = first.sample.truth is not None, other.sample.truth is not None
+        counts, partner = result.counts, second or first
+        first_is_labeled, second_is_labeled = first.sample.truth is not None, partner.sample.truth is not None
         if first_is_labeled:
-            (counts["vu"], vv), result.influence[0] = self._residual_pairs(first, other, joint.strata, False)
+            (counts["vu"], vv), result.influence[0] = self._residual_pairs(
+                first, partner, joint.strata, False
+            )
         if second is not None and second_is_labeled:
             (counts["uv"], vv), result.influence[1] = self._residual_pairs(
                 second, first, joint.strata_of_second, True

@@ -1,12 +1,13 @@
 """Counts that visit every pair, because the chance of two labels comes from the bits that they share."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from .._bridge import Engine
-from .._core.sample import Sample
-from .._core.terms import NPAIRS, WEIGHT
+from .._core.counts.terms import NPAIRS, WEIGHT
+from .._core.sampling.sample import Sample
 from .._typing import Array
 from .binning import Binning, Points
 from .patch import Summary
@@ -40,7 +41,7 @@ def residual_pairs(engine: Engine, first: Sample, second: Sample | None) -> tupl
     )
     sums[NPAIRS] = sums[WEIGHT] / (first.w[first.w != 0].mean() * other.w[other.w != 0].mean())
 
-    step = -(-len(first) * first.npatch // _EXAMINED)
+    step = math.ceil(len(first) * first.npatch / _EXAMINED)
     examined = pairs.count(binning, _all_runs(first, step), _all_runs(other), engine.threads)
     examined *= step / 2 if second is None else step
     notes = {

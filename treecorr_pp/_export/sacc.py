@@ -6,11 +6,13 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 from .._extras import require
+from .._results.distribution import occupied_cells
+from .._results.spectrum import SIDES
 from .._storage.atomic import through_memory
 from .._storage.tables import packed
 from .._typing import PathLike
 from .._version import __version__
-from .tracers import SIDES, Export, Tracer, angles
+from .tracers import Export, Tracer, angles
 
 if TYPE_CHECKING:
     from sacc import Sacc
@@ -72,7 +74,7 @@ def _add_tracer(data: "Sacc", side: str, tracer: Tracer) -> None:
         if tracer.nz_is_measured:
             facts |= {"mean_z": measured.mean, "mean_z_error": measured.mean_error}
             errors = dict(zip(("nz_raw", "nz_error"), tracer.histogram()))
-            edges, cov = measured._occupied()
+            edges, cov = occupied_cells(measured)
             facts |= {"nz_edges": json.dumps(edges.tolist()), "nz_cov": json.dumps(cov.tolist())}
     if tracer.shapes is not None:
         facts |= {"sigma_e": tracer.shapes.sigma_e}

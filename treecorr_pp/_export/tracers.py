@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import treecorr
@@ -10,24 +10,15 @@ from numpy.typing import ArrayLike
 
 from .. import _bridge
 from .._checks.errors import too_few_patches
-from .._core.shrinkage import hartlap_factor
-from .._correlation.base import as_reported
+from .._core.estimation.shrinkage import hartlap_factor
+from .._correlation.arrays import as_reported
 from .._reading.redshift_tables import read_curves
+from .._results.distribution import RedshiftDistribution
+from .._results.shapes import Shapes
+from .._results.spectrum import Spectrum
 from .._typing import Array, PathLike
 from .._warnings import InputWarning, warn
 
-if TYPE_CHECKING:
-    from .._measure.distribution import RedshiftDistribution
-    from .._measure.lensing import Shapes
-    from .._measure.spectrum import Spectrum
-
-#: For each kind of correlation function, whether its two bins are of lenses or of sources.
-SIDES = {
-    "wtheta": ("lens", "lens"),
-    "gammat": ("lens", "source"),
-    "xip": ("source", "source"),
-    "xim": ("source", "source"),
-}
 #: The n(z) of one bin, as its redshifts and its values there; and those of all bins, in any form that is read.
 Curve: TypeAlias = tuple[ArrayLike, ArrayLike]
 Curves: TypeAlias = Sequence[Curve | ArrayLike | PathLike] | ArrayLike | PathLike | Mapping[str, ArrayLike]
@@ -43,9 +34,9 @@ class Tracer:
     z: Array | None = None
     nz: Array | None = None
     #: What the spectra say of its targets; and whether `nz` is from that, or is the user's.
-    measured: "RedshiftDistribution | None" = None
+    measured: RedshiftDistribution | None = None
     nz_is_measured: bool = False
-    shapes: "Shapes | None" = None
+    shapes: Shapes | None = None
 
     @property
     def origin(self) -> str:
@@ -63,7 +54,7 @@ class Tracer:
 class Export:
     """Correlation functions with their joint covariance. `tracers` is by "lens" or "source", and then by bin."""
 
-    spectra: Sequence["Spectrum"]
+    spectra: Sequence[Spectrum]
     tracers: Mapping[str, Mapping[int, Tracer]]
     #: For each function, the angular bins that hold pairs. Only those are written, and are in the two matrices.
     kept: Sequence[Array]
@@ -94,7 +85,7 @@ class Export:
 
 
 def lens_tracers(
-    measured: Mapping[int, "RedshiftDistribution | None"],
+    measured: Mapping[int, RedshiftDistribution | None],
     tracers: Tracers | None,
     given: Curves | None,
     edges: Array,
@@ -119,7 +110,7 @@ def lens_tracers(
     }
 
 
-def source_tracers(shapes: Sequence["Shapes | None"], given: Curves | None) -> dict[int, Tracer]:
+def source_tracers(shapes: Sequence[Shapes | None], given: Curves | None) -> dict[int, Tracer]:
     curves = [(None, None)] * len(shapes) if given is None else read_curves(given, "source", len(shapes))
     return {k: Tracer(f"source_{k}", z, nz, shapes=shapes[k]) for k, (z, nz) in enumerate(curves)}
 

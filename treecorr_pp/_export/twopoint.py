@@ -6,11 +6,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .._results.distribution import occupied_cells
+from .._results.spectrum import SIDES
 from .._storage.atomic import atomic
 from .._typing import Array, PathLike
 from .._version import __version__
 from .._warnings import InputWarning, warn
-from .tracers import SIDES, Export, Tracer, angles
+from .tracers import Export, Tracer, angles
 
 if TYPE_CHECKING:
     from astropy.io.fits import BinTableHDU, ImageHDU
@@ -113,7 +115,7 @@ def _extra_matrices(export: Export) -> list["BinTableHDU | ImageHDU"]:
     extras = [fits.ImageHDU(export.label_cov, name="LABELCOV")] if has_noise else []
     for k, tracer in enumerate(export.tracers["lens"].values(), start=1):
         if tracer.measured and tracer.nz_is_measured:
-            edges, cov = tracer.measured._occupied()
+            edges, cov = occupied_cells(tracer.measured)
             extras.append(_table(f"NZCOV{k}", {"Z_LOW": edges[:-1], "Z_HIGH": edges[1:], "COV": cov}, {}))
     return extras
 

@@ -13,7 +13,7 @@ from .._typing import Array
 #: With fewer labels than this in either class, the features are not tried.
 _FEWEST = 12
 _INNER_FOLDS = 3
-#: A feature this many of its widths from the middle is a mark, such as 99, or an outlier.
+#: A feature this many of its widths from the middle is a sentinel, such as 99, or an outlier.
 _FAR = 8
 
 

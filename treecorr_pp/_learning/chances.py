@@ -56,7 +56,7 @@ class _Classes(_Term):
         self.columns, self.classes = (column,), np.unique(features[:, column])[1:]
 
     def basis(self, features: Array) -> Array:
-        return 1.0 * (self._values(features)[:, None] == self.classes)
+        return (self._values(features)[:, None] == self.classes).astype(float)
 
 
 def _log_p(basis: Array, labeled: Array, chance: Array) -> float:

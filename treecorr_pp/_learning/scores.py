@@ -12,9 +12,9 @@ from sklearn.utils.validation import has_fit_parameter
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
-from .._core import leaks
-from .._core.calibration import check_floor, check_folds, floored
-from .._core.sample import Sample
+from .._core.sampling import leaks
+from .._core.sampling.calibration import check_floor, check_folds, floored
+from .._core.sampling.sample import Sample
 from .._typing import Array, Seed
 from .boosting import GuardedBoosting
 
@@ -31,7 +31,7 @@ class Model(Protocol):
 
 
 def _follows_one_of(values: Array, coordinates: list[Array]) -> bool:
-    """Whether some values rank the objects as a coordinate does. Those that repeat may be marks, and are skipped."""
+    """Whether some values rank the objects as a coordinate does. Those that repeat may be sentinels: skip them."""
     _, where, counts = np.unique(values, return_inverse=True, return_counts=True)
     usable = ~np.isnan(values) & (counts[where] <= max(3, 0.002 * len(values)))
     if usable.sum() <= 20:

@@ -13,17 +13,20 @@ from .._catalog.arguments import column_of, keys_in_use
 from .._catalog.base import ExtendedCatalog, contents_of, design_of, has_weights
 from .._checks import counts as checks
 from .._checks.errors import overstated_errors, uneven_patches
-from .._checks.label_summary import LabelSummary
+from .._checks.label_summary import LabelSummary, problems_of
 from .._checks.labels import mark_checked, summarize_side
 from .._checks.randoms import check_given_rr
-from .._core.cross import needs_autos
-from .._core.designs import LabelDesign
+from .._core.counts.influences import Relation
+from .._core.counts.resampling import chosen_scheme
+from .._core.estimation.corrections import CORRECTIONS
 from .._core.hashing import checksum
-from .._core.resampling import chosen_scheme
-from .._core.terms import Relation
-from .._correlation.base import Correlation, joint_cov, terms_of
+from .._core.sampling.designs import LabelDesign
+from .._correlation import state
+from .._correlation.base import Correlation
+from .._correlation.covariance import joint_cov
 from .._correlation.jobs import patches_of, sides_of
 from .._correlation.nn import PPNNCorrelation, as_pp_correlation
+from .._correlation.state import counts_of, terms_of
 from .._counting.forest import TreeCache
 from .._counting.job import Job
 from .._counting.loop import relate, side_of
@@ -143,7 +146,7 @@ class Analysis:
     def blank(self, cls: type[C], changes: Config | None = None) -> C:
         """An empty correlation with the config of this measurement."""
         corr = cls({**self.config, **(changes or {})}, rng=self.rng)
-        corr._chooses_weight = self._chooses_weight
+        state.update(corr, chooses_weight=self._chooses_weight)
         return corr
 
     @cached_property
@@ -186,10 +189,11 @@ class Analysis:
                         )
                     )
                 notes.append(note)
-        problems = [summary._problems() if summary else [] for summary in summaries]
+        problems = [problems_of(summary) if summary else [] for summary in summaries]
         for problem in {str(problem): problem for own in problems for problem in own}.values():
             bins = [str(k) for k, own in enumerate(problems) if str(problem) in map(str, own)]
-            with about(f"Bin{'s' * (len(bins) > 1)} {', '.join(bins)}" if are_bins else ""):
+            noun = "Bins" if len(bins) > 1 else "Bin"
+            with about(f"{noun} {', '.join(bins)}" if are_bins else ""):
                 warn(problem)
         for job, summary in zip(jobs, summaries):
             if summary is not None:
@@ -253,10 +257,9 @@ class Analysis:
         the number of pairs too, which the shot noise needs if objects have weights.
         """
         needs_npairs = self.var_method == "shot" and any(map(has_weights, cats))
-        changes = {
-            **(changes or {}),
-            **({"correction": "full"} if name == "RR" else {}),
-        }  # One RR serves all.
+        changes = dict(changes or {})
+        if name == "RR":  # One RR serves every correction.
+            changes["correction"] = "full"
         return self._count(name, self.cls, cats, not (means or name == "DD" or needs_npairs), changes)
 
     def counts(
@@ -290,7 +293,7 @@ class Analysis:
         if self.options["rr"] is not None:
             counts["rr"] = as_pp_correlation(self.options["rr"])
             rr = {"rr": counts["rr"]}
-            checks.check_same_bins_and_patches(dd, rr, dd._terms_with(rr))
+            checks.check_same_bins_and_patches(dd, rr, counts_of(dd, rr))
         else:
             sides = [first] if is_folded else [first, other]
             counts["rr"] = count("RR", *(self.randoms_of(cat, for_rr=True) for cat in sides))
@@ -301,7 +304,7 @@ class Analysis:
         if (key := (id(first), id(second))) not in self._estimates:
             counts = self.counts(first, second)
             dd, autos = counts.pop("dd"), None
-            if second is not None and needs_autos(terms_of(dd)):
+            if second is not None and CORRECTIONS[dd.correction].needs_autos(terms_of(dd)):
                 autos = self.estimate(first), self.estimate(second)
             self._estimates[key] = self.finished(dd, counts, autos)
         return self._estimates[key]
@@ -315,7 +318,7 @@ class Analysis:
         """`dd` after ``calculateXi``, with a warning if the options asked for errors that are known to be wrong."""
         dd.calculateXi(**partners, autos=autos)
         if self.var_method != "shot":
-            warn(*overstated_errors(dd._terms_with(), self.var_method, self._cross_patch_weight))
+            warn(*overstated_errors(counts_of(dd), self.var_method, self._cross_patch_weight))
         return dd
 
     def cov(

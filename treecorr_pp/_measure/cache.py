@@ -8,8 +8,10 @@ from typing import TypeVar
 
 import treecorr
 
+from .. import _bridge
 from .._catalog.derived import digest
-from .._correlation.base import Correlation
+from .._correlation.base import Correlation, process_job
+from .._correlation.records import format_of, load_record, to_record
 from .._counting.job import Job
 from .._counting.parallel import on_root
 from .._storage.atomic import check_writable
@@ -33,10 +35,10 @@ def _path_of(name: str, corr: Correlation, job: Job, corr_only: bool, options: O
         return contents.hex()
 
     key = {
-        "versions": [__version__, corr._format.version, treecorr.__version__],
+        "versions": [__version__, format_of(corr).version, treecorr.__version__],
         "class": type(corr).__name__,
         "settings": {
-            key: value for key, value in corr._settings().items() if key not in _NO_EFFECT_ON_COUNTS
+            key: value for key, value in _bridge.settings_of(corr).items() if key not in _NO_EFFECT_ON_COUNTS
         },
         "method": [options["patch_method"], corr_only],
         "centers": [side.centers for side in job.sides],
@@ -49,22 +51,22 @@ def _path_of(name: str, corr: Correlation, job: Job, corr_only: bool, options: O
 def _record_in(path: Path, corr: Correlation) -> Record | None:
     """The count that was kept at `path`; or None if there is none, or it is damaged."""
     try:
-        return corr._format.read(path)
+        return format_of(corr).read(path)
     except OSError:
         return None
 
 
 def counted(name: str, corr: C, job: Job, corr_only: bool, options: Options) -> C:
     """The empty `corr` with the count of a `job`, which is made unless the ``cache_dir`` has it already."""
-    process = partial(corr._process_job, job, options["patch_method"], corr_only)
+    process = partial(process_job, corr, job, options["patch_method"], corr_only)
     if options["cache_dir"] is None:
         process()
         return corr
     path, comm = _path_of(name, corr, job, corr_only, options), options["comm"]
     record = on_root(comm, lambda: _record_in(path, corr))
     if record is not None:
-        return corr._load_record(record)
+        return load_record(corr, record)
     on_root(comm, lambda: check_writable(path))
     process()
-    on_root(comm, lambda: corr._format.write(path, {"weight": corr.weight.ravel()}, {}, corr._to_record()))
+    on_root(comm, lambda: format_of(corr).write(path, {"weight": corr.weight.ravel()}, {}, to_record(corr)))
     return corr

@@ -1,18 +1,23 @@
 """The `basis` option: count once in fine bins, for both the binned estimate and the continuous one."""
 
+import math
+
 import numpy as np
 
 from .. import continuous
 from .._checks.counts import require_full_correction
-from .._correlation.base import terms_of
-from .._correlation.nn import PPNNCorrelation
+from .._correlation.nn import PPNNCorrelation, with_terms
+from .._correlation.state import terms_of
 from .._typing import Config, Record
 from ..continuous._bases import Basis, evaluate
 from ..continuous._bins import Bins
 from ..continuous._solve import Solution
 from .analysis import Analysis
 
-_FINE_BINS, _TABLE_ROWS = 1000, 4001
+#: The least number of fine bins in which the pairs are counted.
+_FINE_BINS = 1000
+#: A user's own basis is saved at this many separations, four to a fine bin.
+_TABLE_ROWS = 4001
 
 
 def default_bins(basis: Basis | None, settings: Config) -> Config:
@@ -30,7 +35,7 @@ def measure(analysis: Analysis, basis: Basis) -> tuple[PPNNCorrelation, continuo
     require_full_correction(blank.correction, "An estimate on a basis")
     bins = Bins.of(blank)
     evaluate(basis, np.linspace(*bins.support_of(basis), 3))
-    split = -(-_FINE_BINS // blank.nbins)
+    split = math.ceil(_FINE_BINS / blank.nbins)
     fine = continuous.fine_bins(blank.min_sep, blank.max_sep, split * blank.nbins, bins.log)
     fine["bin_size"] = None
     if analysis.config.get("bin_slop") is not None:
@@ -46,7 +51,7 @@ def measure(analysis: Analysis, basis: Basis) -> tuple[PPNNCorrelation, continuo
         rng=analysis.rng,
     )
     blank.coords, blank.metric = counts["dd"].coords, counts["dd"].metric
-    binned = {name: blank._with_terms(terms_of(count).rebinned(split)) for name, count in counts.items()}
+    binned = {name: with_terms(blank, terms_of(count).rebinned(split)) for name, count in counts.items()}
     dd = binned.pop("dd")
     return analysis.finished(dd, binned), curve
 

@@ -14,28 +14,34 @@ from .._catalog.arguments import keys_in_use
 from .._catalog.base import contents_of, needs_correcting
 from .._checks.errors import too_few_patches
 from .._checks.label_summary import LabelSummary, banner
-from .._checks.marks import check_field_values
-from .._correlation.field import ShearCounts
-from .._correlation.ng import PPNGCorrelation
-from .._export.tracers import SIDES
+from .._checks.sentinels import check_field_values
+from .._correlation import records
+from .._correlation.covariance import label_noise_of
+from .._correlation.gg import ShearCounts
+from .._correlation.ng import PPNGCorrelation, keep_randoms
 from .._limits import check_covariance_limit
+from .._results import plots
+from .._results.shapes import Shapes
+from .._results.spectrum import SIDES, Pair, Pairs, Spectrum, chosen_pairs
 from .._storage.formats import DATA_VECTOR
 from .._typing import Array, Config, PathLike, Record
 from .._warnings import about
 from ..diagnostics import Report
 from ..diagnostics._errors import sigmas_for_95
-from . import plots
 from .analysis import Analysis
 from .arranging import Randoms
 from .distribution import checked_area, has_redshifts
-from .lensing import Shapes, check_convention, shapes_of
-from .measurement import Measurement
+from .lensing import check_convention, shapes_of
+from .measurement import Measurement, from_record, to_record
 from .options import Options, shows_options
-from .spectrum import Pair, Pairs, Spectrum, chosen_pairs
-from .tomography import Tomography, measure_clustering, tomographic_analysis
+from .tomography import Tomography, joint_label_cov, measure_clustering, tomographic_analysis
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+
+#: The chance that any cross shear of a sound data vector is said to fail.
+_FALSE_ALARMS = 0.01
 
 
 class DataVector(Measurement):
@@ -126,12 +132,13 @@ class DataVector(Measurement):
         if spectrum.kind != "gammat":
             return []
         p, name = spectrum.cross_shear.p, "Lens bin {} x source bin {}".format(*spectrum.pair)
-        outcome = (
-            "FAILS" if p < 0.01 / len(self._lensing) else "passes" if p == p else "has too few patches for"
-        )
+        if np.isnan(p):
+            outcome = "has too few patches for"
+        else:
+            outcome = "FAILS" if p < _FALSE_ALARMS / len(self._lensing) else "passes"
         lines = [f"The cross shear {outcome} its null test (p = {p:.2g})."]
         if self._labels and (labels := self._labels[spectrum.pair[0]]):
-            noise = spectrum.corr._label_noise()
+            noise = label_noise_of(spectrum.corr)
             by_chance = np.sqrt(noise.variance + noise.shot_noise() * (labels.selection_scatter or 1))
             values = spectrum.theta, spectrum.xi, spectrum.sigma, spectrum.naive, np.sqrt(noise.variance)
             units = spectrum.corr.sep_units
@@ -146,7 +153,7 @@ class DataVector(Measurement):
 
     def label_cov(self) -> Array:
         """The part of `cov` that is due to which objects were labeled. It is zero for cosmic shear."""
-        cov = self.clustering._joint_label_cov([corr._label_noise() for corr in self._lensing.values()])
+        cov = joint_label_cov(self.clustering, [label_noise_of(corr) for corr in self._lensing.values()])
         return np.pad(cov, (0, len(self.xi) - len(cov)))
 
     def plot(self, file_name: PathLike | None = None) -> "Figure":
@@ -172,9 +179,9 @@ class DataVector(Measurement):
 
     def _to_record(self) -> Record:
         return {
-            "clustering": self.clustering._to_record(),
-            "lensing": [[pair, corr._to_record()] for pair, corr in self._lensing.items()],
-            "shear": [[pair, corr._to_record()] for pair, corr in self._shear.items()],
+            "clustering": to_record(self.clustering),
+            "lensing": [[pair, records.to_record(corr)] for pair, corr in self._lensing.items()],
+            "shear": [[pair, records.to_record(corr)] for pair, corr in self._shear.items()],
             "cov": self.cov,
             "nsources": len(self._shapes),
             "shapes": [each and asdict(each) for each in self._shapes],
@@ -185,9 +192,9 @@ class DataVector(Measurement):
     @classmethod
     def _from_record(cls, record: Record) -> Self:
         return cls(
-            Tomography._from_record(record["clustering"]),
-            {(i, j): PPNGCorrelation._from_record(saved) for (i, j), saved in record["lensing"]},
-            {(i, j): ShearCounts._from_record(saved) for (i, j), saved in record["shear"]},
+            from_record(Tomography, record["clustering"]),
+            {(i, j): records.from_record(PPNGCorrelation, saved) for (i, j), saved in record["lensing"]},
+            {(i, j): records.from_record(ShearCounts, saved) for (i, j), saved in record["shear"]},
             record["cov"],
             [saved and Shapes(**saved) for saved in record.get("shapes", [None] * record["nsources"])],
             [saved and LabelSummary(**saved) for saved in record.get("labels", ())],
@@ -237,7 +244,7 @@ def _gamma_t(analysis: Analysis, pair: Pair) -> PPNGCorrelation:
     with about("Lens bin {} x source bin {}".format(*pair)):
         corr = analysis.field_count("DG", PPNGCorrelation, lenses, sources).copy()
         corr.calculateXi(rg=analysis.field_count("RG", PPNGCorrelation, analysis.randoms_of(lenses), sources))
-    corr._keep_randoms()
+    keep_randoms(corr)
     return corr
 
 

@@ -1,7 +1,6 @@
 """What lensing analyses check first: the cross shear, the sign convention, and the sources' density and noise."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -11,7 +10,7 @@ from .._catalog.derived import mirrored
 from .._correlation.ng import PPNGCorrelation
 from .._counting.patch import Patch
 from .._footprint import Footprint
-from .._pickles import Picklable
+from .._results.shapes import Shapes
 from .._typing import Array
 from .._warnings import InputWarning, warn
 from .analysis import Analysis
@@ -20,15 +19,6 @@ from .analysis import Analysis
 _DETECTED = 5
 #: The most sources that are counted again to try the other sign of g2.
 _MOST_MIRRORED = 2_000_000
-
-
-@dataclass(frozen=True)
-class Shapes(Picklable):
-    """What a covariance from theory needs of one source bin."""
-
-    #: (Σw)²/Σw² per arcmin², or None without an area; and the rms of one component of the shear, weighted by w².
-    density: float | None
-    sigma_e: float
 
 
 def _shape_sums(footprint: Footprint | None, patch: Patch) -> list[float]:

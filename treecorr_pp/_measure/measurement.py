@@ -4,28 +4,33 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
-from typing import TYPE_CHECKING, ClassVar, Self
+from typing import TYPE_CHECKING, ClassVar, Self, TypeVar
 
 import numpy as np
 import treecorr
 
-from .._core.shrinkage import shrunk_covariance
-from .._correlation.base import added_cov_of, adding_cov
+from .._core.estimation.shrinkage import shrunk_covariance
+from .._correlation.covariance import added_cov_of, adding_cov, cov_beyond_label_noise, least_variance
+from .._correlation.saving import DEFAULT_PRECISION
+from .._correlation.state import empty_bins
 from .._export.sacc import to_sacc
 from .._export.tracers import Curves, Export, Tracers, check_angular, lens_tracers, source_tracers
 from .._export.twopoint import write_twopoint
 from .._pickles import Picklable
 from .._reading.covariance import Covariance, read_covariance
+from .._results.distribution import RedshiftDistribution, table_edges
+from .._results.shapes import Shapes
+from .._results.spectrum import Spectrum
 from .._storage.formats import Format
 from .._typing import Array, PathLike, Record
 from .._warnings import CovarianceWarning, warn
-from .distribution import RedshiftDistribution, table_edges
-from .lensing import Shapes
-from .spectrum import Spectrum
 
 if TYPE_CHECKING:
     from sacc import Sacc
 
+M = TypeVar("M", bound="Measurement")
+
+#: With fewer patches, how much to shrink cannot be measured.
 _FEWEST_TO_SHRINK = 10
 
 
@@ -74,7 +79,7 @@ class Measurement(Picklable, ABC):
         """The columns and the header of the table that a file starts with."""
         bins = np.repeat([spectrum.pair for spectrum in self.spectra], len(self.spectra[0].xi), axis=0)
         columns = {"bin1": bins[:, 0], "bin2": bins[:, 1], "meanr": self.theta}
-        is_empty = np.concatenate([spectrum.corr._is_empty() for spectrum in self.spectra])
+        is_empty = np.concatenate([empty_bins(spectrum.corr) for spectrum in self.spectra])
         values = {"xi": self.xi, "sigma_xi": self.sigma, "xi_naive": self.naive}
         columns |= {name: np.where(is_empty, np.nan, each) for name, each in values.items()}
         return columns, {"sep_units": self.spectra[0].corr.sep_units}
@@ -100,7 +105,7 @@ class Measurement(Picklable, ABC):
         precision : int, optional
             The digits of a text table. The default is 10.
         """
-        digits = 10 if precision is None else precision
+        digits = DEFAULT_PRECISION if precision is None else precision
         self._format.write(file_name, *self._table(), self._to_record(), file_type, digits)
 
     @classmethod
@@ -134,9 +139,7 @@ class Measurement(Picklable, ABC):
         return shrunk_covariance(values) + added_cov_of(corrs, len(self.spectra[0].xi))
 
     def _cov_for_export(self, cov: Covariance | None) -> tuple[Array, str]:
-        from scipy.linalg import block_diag
-
-        least = np.concatenate([spectrum.corr._least_variance() for spectrum in self.spectra])
+        least = np.concatenate([least_variance(spectrum.corr) for spectrum in self.spectra])
         if cov is None:
             if np.any(self.cov.diagonal() < least * (1 - 1e-6)):
                 message = "Some errors are below the label noise, as they could be before release 0.4. Measure again."
@@ -146,7 +149,7 @@ class Measurement(Picklable, ABC):
             matrix = self._shrunk_cov()
             return matrix + np.diag(np.maximum(least - matrix.diagonal(), 0)), "shrunk"
         size = len(self.spectra[0].xi)
-        beyond = block_diag(*(spectrum.corr._cov_beyond_label_noise() for spectrum in self.spectra))
+        beyond = cov_beyond_label_noise([spectrum.corr for spectrum in self.spectra], size)
         return read_covariance(cov, size * len(self.spectra)) + self.label_cov() + beyond, "given"
 
     def _export(
@@ -162,11 +165,10 @@ class Measurement(Picklable, ABC):
             self._lens_bins(), tracers, lens_nz, table_edges(measured) if measured else np.zeros(0)
         )
         sources = source_tracers(self._shapes, source_nz)
-        if taken := {tracer.name for tracer in lenses.values()} & {
-            tracer.name for tracer in sources.values()
-        }:
+        lens_names, source_names = ({tracer.name for tracer in side.values()} for side in (lenses, sources))
+        if taken := lens_names & source_names:
             raise ValueError(f"{min(taken)} is the name of a source bin; choose other tracers.")
-        has_pairs = [~spectrum.corr._is_empty() for spectrum in self.spectra]
+        has_pairs = [~empty_bins(spectrum.corr) for spectrum in self.spectra]
         if not np.any(has_pairs):
             raise ValueError(
                 "No angular bin holds any pairs, so there is nothing to export. Check sep_units."
@@ -226,3 +228,12 @@ class Measurement(Picklable, ABC):
             As for `to_sacc`.
         """
         write_twopoint(self._export(None, lens_nz, source_nz, cov), file_name)
+
+
+def to_record(measurement: Measurement) -> Record:
+    """A measurement as plain data, to be kept inside another."""
+    return measurement._to_record()
+
+
+def from_record(cls: type[M], record: Record) -> M:
+    return cls._from_record(record)

@@ -9,13 +9,18 @@ from scipy.optimize import brentq
 from .._catalog.base import ExtendedCatalog, design_of, sample_of
 from .._catalog.catalog import PPCatalog
 from .._catalog.derived import selection, with_columns
-from .._core.blend import weight_of_full
-from .._core.designs import SimpleRandom, Stratified
+from .._core.estimation.blend import BlendCorrection, best_weight_of_full
+from .._core.estimation.cross import CrossCorrection
+from .._core.estimation.label_noise import LabelNoise
 from .._core.hashing import MODULUS
-from .._core.label_noise import LabelNoise
+from .._core.sampling.designs import SimpleRandom, Stratified
 from .._correlation.nn import PPNNCorrelation
+from .._correlation.state import correction_of
 from .._typing import Array
 from .analysis import Analysis
+
+#: With pairs of residuals the best split depends on itself, and is found by iteration. It settles in a few steps.
+_ALLOCATION_STEPS = 20
 
 
 @dataclass(frozen=True)
@@ -48,7 +53,7 @@ class NoiseModel:
         reference = self.simple(size)
         weight = np.divide(1, reference, out=np.zeros(len(reference)), where=reference > 0)
         m, least = self.n * size / self.n.sum(), np.minimum(self.n, 2)
-        for _ in range(20):
+        for _ in range(_ALLOCATION_STEPS):
             cost = (self.linear + 2 * self.power * self.pairs * ((self.n / m - 1) @ self.power)) @ weight
             share = np.sqrt((cost / (cost.max() or 1) + 1e-12) * self.n)
             scale = brentq(lambda s, x=share: np.clip(np.exp(s) * x, least, self.n).sum() - size, -50, 50)
@@ -77,7 +82,7 @@ class Forecast:
     def _blended(self, variance_of: Callable[[NoiseModel], Array]) -> Array:
         """The label noise with the k that such a sample would have, and what is left of the cross's own error."""
         full, cross, difference = map(variance_of, (self.full, self.cross, self.difference))
-        k = weight_of_full(self.cross_variance, difference)
+        k = best_weight_of_full(self.cross_variance, difference)
         noise = np.maximum(k * full + (1 - k) * cross - k * (1 - k) * difference, k**2 * full)
         return noise + (1 - k) ** 2 * self.cross_variance
 
@@ -89,7 +94,9 @@ class Forecast:
 
     def best(self, size: int) -> Array:
         """The split that is best for the cross, unless a blend does better with that for the full correction."""
-        splits = [self.cross.best(size)] + [self.full.best(size)] * bool(self.cross_variance.any())
+        splits = [self.cross.best(size)]
+        if self.cross_variance.any():
+            splits.append(self.full.best(size))
         reference = self.simple(size)
         return min(splits, key=lambda m: np.sum(self.variance(m)[reference > 0] / reference[reference > 0]))
 
@@ -135,12 +142,12 @@ def stratified(cats: Sequence[PPCatalog]) -> list[PPCatalog]:
         ["noisy<0.5", "noisy>=0.5"] if len(cats) == 1 else ["no bin", *(f"bin {k}" for k in range(len(cats)))]
     )
     if (labels[np.unique(strata[cats[0].w != 0])] < 2).any():
-        strata, names = 0 * strata, ["all"]
+        strata, names = np.zeros_like(strata), ["all"]
     return [
         with_columns(
             cat,
             Stratified(names=dict(enumerate(names)), feature_names=design_of(cat).feature_names),
-            strata=1.0 * strata,
+            strata=strata.astype(float),
         )
         for cat in cats
     ]
@@ -179,23 +186,30 @@ def _fit_to(noise: LabelNoise, pilot: ExtendedCatalog) -> NoiseModel:
         means[h] = noise.values[inside].sum(axis=0) / n[h]
     between = n @ (means - n @ means / n.sum()) ** 2
     # A stratum with no wrong label in the pilot is given half of one, lest it be left nearly unobserved.
-    unseen = (power == 0) * 0.5 * a * np.mean((sample.v * sample.chance)[sample.v != 0] ** 2)
+    one_mistake = a * np.mean((sample.v * sample.chance)[sample.v != 0] ** 2)
+    unseen = np.where(power == 0, one_mistake / 2, 0.0)
     linear, power = linear + np.outer(unseen, linear.sum(axis=0) / power.sum()), power + unseen
     return NoiseModel(n, linear, between, np.outer(power, np.ones(size)), np.zeros(size))
 
 
 def fit(analysis: Analysis, pilot: ExtendedCatalog, dd: PPNNCorrelation) -> Forecast:
-    blend, sample = dd._blend(), sample_of(pilot)
-    full = _fit_to(blend.full_noise if blend else dd._label_noise(), pilot)
+    """The forecast from the auto-correlation `dd` of a pilot."""
+    correction, sample = correction_of(dd), sample_of(pilot)
+    full = _fit_to(correction.full_noise, pilot)
     # A pilot has few pairs of residuals, so take their share in each bin from all the objects.
     spread = analysis.count("DD", selection(pilot, sample.w * (full.power[:, 0] / full.n)[sample.stratum]))
-    expected = dd.getWeight()
+    expected, zeros = dd.getWeight(), np.zeros(dd.weight.size)
     pairs = np.divide(
-        spread.weight.ravel() / spread.tot / 2, expected**2, out=0 * expected, where=expected != 0
+        spread.weight.ravel() / spread.tot / 2, expected**2, out=zeros.copy(), where=expected != 0
     )
     full = replace(full, pairs=pairs)
-    if blend is None:
-        return Forecast(full, full, full, np.zeros(len(pairs)))
-    difference = replace(_fit_to(blend.difference_noise, pilot), pairs=pairs)
-    bias = blend.cross_variance * (dd.correction == "blend")
-    return Forecast(full, _fit_to(blend.cross.noise, pilot), difference, bias)
+    if not isinstance(correction, CrossCorrection):
+        return Forecast(full, full, full, zeros)
+    cross = _fit_to(correction.cross.label_noise, pilot)
+    difference = replace(_fit_to(correction.difference_noise, pilot), pairs=pairs)
+    return Forecast(
+        full,
+        cross,
+        difference,
+        correction.cross_variance if isinstance(correction, BlendCorrection) else zeros,
+    )

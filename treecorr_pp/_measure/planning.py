@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Unpack
 import numpy as np
 
 from .._catalog.catalog import PPCatalog
+from .._correlation.covariance import other_variance
 from .._pickles import Picklable
+from .._results import plots
 from .._typing import Array, Config, PathLike
-from . import plots
 from .analysis import Analysis
 from .arranging import Randoms, randoms_by_bin
 from .options import Options, shows_options
@@ -184,7 +185,7 @@ def plan(
         best=np.sqrt([model.variance(labels) for labels in split]),
         strata=[design.name_of(h) for h in range(len(design.keys))],
         split=split,
-        other_errors=np.sqrt(np.concatenate([dd._other_variance() for dd in counts])),
+        other_errors=np.sqrt(np.concatenate([other_variance(dd) for dd in counts])),
         nbins=len(cats),
         units=counts[0].sep_units,
     )

@@ -6,7 +6,7 @@ import numpy as np
 import treecorr
 
 from .._checks.counts import require_full_correction
-from .._core.combiner import Estimator
+from .._core.estimation.estimator import Estimator
 from .._correlation.nn import PPNNCorrelation
 from .._limits import check_repeat_limit
 from .._pickles import picklable_tuple

@@ -2,26 +2,31 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Self, TypeVar
 
 import numpy as np
 
 from .. import _bridge
 from .._core.hashing import checksum
 from .._correlation import saving
-from .._correlation.base import terms_of
-from .._correlation.nn import PPNNCorrelation
+from .._correlation.nn import PPNNCorrelation, linked_record
+from .._correlation.records import from_record
+from .._correlation.state import terms_of
+from .._results import plots
+from .._results.distribution import RedshiftDistribution, distributions_from_record, distributions_to_record
+from .._results.spectrum import Spectrum
 from .._typing import Array, PathLike, Record
 from ..bitweights import PIPNNCorrelation
 from ..continuous import BasisEstimate
 from ..diagnostics import LabelSummary, report
-from . import curves, plots
-from .distribution import RedshiftDistribution, distributions_from_record, distributions_to_record
+from . import curves
 from .measurement import Measurement
-from .spectrum import Spectrum
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+
+R = TypeVar("R", bound="Result")
 
 
 class Result(Measurement):
@@ -122,30 +127,13 @@ class Result(Measurement):
 
     # A file is that of DD, whose record also holds the rest of the result as its "notes".
 
-    def _report_record(self) -> Record:
-        return {
-            "labels": list(map(asdict, self.report.labels)),
-            "notes": self._remarks,
-            "curve": None if self.curve is None else curves.to_record(self.curve, self.dd),
-            "pair": self._pair,
-            "distributions": distributions_to_record(self.distributions),
-        }
-
-    @classmethod
-    def _from_report_record(cls, dd: PPNNCorrelation, notes: Record) -> Self:
-        curve = None if notes["curve"] is None else curves.from_record(notes["curve"], dd)
-        labels, pair = [LabelSummary(**summary) for summary in notes["labels"]], notes.get("pair")
-        result = cls(dd, labels, notes["notes"], curve, pair=None if pair is None else (pair[0], pair[1]))
-        result.distributions = distributions_from_record(notes.get("distributions") or [])
-        return result
-
     def _to_record(self) -> Record:
-        return self.dd._file_record() | {"notes": self._report_record()}
+        return linked_record(self.dd) | {"notes": notes_of(self)}
 
     @classmethod
     def _from_record(cls, record: Record) -> Self:
         count_class = PIPNNCorrelation if record["class"] == PIPNNCorrelation.__name__ else PPNNCorrelation
-        return cls._from_report_record(count_class._from_record(record), record["notes"])
+        return with_notes(cls, from_record(count_class, record), record["notes"])
 
     def write(
         self, file_name: PathLike, *, file_type: str | None = None, precision: int | None = None
@@ -176,3 +164,23 @@ class Result(Measurement):
         if record is None or record.get("notes") is None:
             raise OSError(f"{file_name} holds counts but no report; read it with PPNNCorrelation.from_file.")
         return cls._from_record(record)
+
+
+def notes_of(result: Result) -> Record:
+    """All of a result but its counts, as plain data."""
+    return {
+        "labels": [asdict(summary) for summary in result.report.labels],
+        "notes": result._remarks,
+        "curve": None if result.curve is None else curves.to_record(result.curve, result.dd),
+        "pair": result._pair,
+        "distributions": distributions_to_record(result.distributions),
+    }
+
+
+def with_notes(cls: type[R], dd: PPNNCorrelation, notes: Record) -> R:
+    """The result that has these counts, and these `notes_of`."""
+    curve = None if notes["curve"] is None else curves.from_record(notes["curve"], dd)
+    labels, pair = [LabelSummary(**summary) for summary in notes["labels"]], notes.get("pair")
+    result = cls(dd, labels, notes["notes"], curve, pair=None if pair is None else (pair[0], pair[1]))
+    result.distributions = distributions_from_record(notes.get("distributions") or [])
+    return result

@@ -12,28 +12,27 @@ from numpy.typing import ArrayLike
 
 from .. import _bridge
 from .._checks.label_summary import LabelSummary
-from .._core import label_noise
-from .._core.terms import LINK, Relation
-from .._correlation.base import terms_of
+from .._core.counts.influences import LINK, Relation
+from .._core.estimation import label_noise
+from .._correlation import state
+from .._correlation.covariance import label_noise_of
 from .._correlation.nn import PPNNCorrelation
+from .._correlation.records import from_record, to_record
+from .._correlation.state import state_of, terms_of
 from .._limits import check_covariance_limit
+from .._results import plots
+from .._results.distribution import RedshiftDistribution, distributions_from_record, distributions_to_record
+from .._results.spectrum import Pair, Pairs, Spectrum, chosen_pairs
 from .._storage.formats import TOMOGRAPHY
 from .._storage.terms import as_table
 from .._typing import Array, Config, PathLike, Record
 from .._warnings import about
-from . import plots
 from .analysis import Analysis
 from .arranging import Randoms, randoms_by_bin
-from .distribution import (
-    RedshiftDistribution,
-    distributions_from_record,
-    distributions_to_record,
-    measure_distributions,
-)
+from .distribution import measure_distributions
 from .measurement import Measurement
 from .options import Options, shows_options
-from .result import Result
-from .spectrum import Pair, Pairs, Spectrum, chosen_pairs
+from .result import Result, notes_of, with_notes
 
 
 class Tomography(Measurement):
@@ -94,25 +93,7 @@ class Tomography(Measurement):
 
     def label_cov(self) -> Array:
         """The part of `cov` that is due to which objects were labeled."""
-        return self._joint_label_cov([])
-
-    def _joint_label_cov(self, others: Sequence[label_noise.LabelNoise]) -> Array:
-        """The label noise of these w(θ), and then of `others` that are measured around the same bins."""
-        relations = {}
-        for pair, relation in self._relations.items():
-            if relation is None:
-                raise ValueError(
-                    f"The labels of bins {pair} are neither shared nor independent, so their joint label noise is "
-                    f"unknown. Measure with pairs=[{pair}] to see why. Each w(theta) has its own label_cov, and cov "
-                    "includes it all."
-                )
-            relations[pair] = relation
-        for (i, j), result in self._results.items():
-            if i != j:
-                terms = terms_of(result.dd)
-                relations[i, j] = Relation(terms.residual_correlation, terms.influences.links)
-        noises = {pair: result.dd._label_noise() for pair, result in self._results.items()}
-        return label_noise.cov_of_correlations(noises, others, relations)
+        return joint_label_cov(self, [])
 
     def plot(self, file_name: PathLike | None = None) -> Array:
         """Draw a panel for each pair.
@@ -140,7 +121,7 @@ class Tomography(Measurement):
 
         def place(count: PPNNCorrelation) -> int:
             if places.setdefault(id(terms_of(count)), len(shared)) == len(shared):
-                shared.append(count._to_record())
+                shared.append(to_record(count))
             return places[id(terms_of(count))]
 
         def partners(dd: PPNNCorrelation) -> dict[str, int]:
@@ -149,10 +130,12 @@ class Tomography(Measurement):
         functions = [
             {
                 "pair": pair,
-                "dd": result.dd._to_record(),
-                "notes": result._report_record() | {"distributions": None},
+                "dd": to_record(result.dd),
+                "notes": notes_of(result) | {"distributions": None},
                 "partners": partners(result.dd),
-                "autos": [{"dd": place(auto), "partners": partners(auto)} for auto in result.dd._autos],
+                "autos": [
+                    {"dd": place(auto), "partners": partners(auto)} for auto in state_of(result.dd).autos
+                ],
             }
             for pair, result in self._results.items()
         ]
@@ -171,25 +154,44 @@ class Tomography(Measurement):
     def _from_record(cls, record: Record) -> Self:
         nbins = 1 + max((max(function["pair"]) for function in record["spectra"]), default=0)
         distributions = distributions_from_record(record.get("distributions", [None] * nbins))
-        shared, results = [PPNNCorrelation._from_record(count) for count in record["shared"]], {}
+        shared, results = [from_record(PPNNCorrelation, count) for count in record["shared"]], {}
 
         def with_partners(dd: PPNNCorrelation, saved: Record) -> PPNNCorrelation:
-            _bridge.set_partners(dd, {name: shared[k] for name, k in saved["partners"].items()})
+            state.update(
+                dd, autos=[with_partners(shared[auto["dd"]], auto) for auto in saved.get("autos", ())]
+            )
+            state.set_partners(dd, {name: shared[place] for name, place in saved["partners"].items()})
             return dd
 
         for function in record["spectra"]:
-            dd, (i, j) = (
-                with_partners(PPNNCorrelation._from_record(function["dd"]), function),
-                function["pair"],
-            )
-            dd._autos = [with_partners(shared[auto["dd"]], auto) for auto in function.get("autos", ())]
-            results[i, j] = Result._from_report_record(dd, function["notes"] | {"pair": (i, j)})
+            i, j = function["pair"]
+            dd = with_partners(from_record(PPNNCorrelation, function["dd"]), function)
+            results[i, j] = with_notes(Result, dd, function["notes"] | {"pair": (i, j)})
             results[i, j].distributions = [distributions[k] for k in sorted({i, j})]
         relations = {
             (i, j): saved and Relation(saved[0], as_table(saved[1], LINK))
             for (i, j), saved in record.get("relations", [])
         }
         return cls(results, record["cov"], distributions, relations)
+
+
+def joint_label_cov(tomography: Tomography, others: Sequence[label_noise.LabelNoise]) -> Array:
+    """The label noise of some w(θ), and then of `others` that are measured around the same bins."""
+    relations = {}
+    for pair, relation in tomography._relations.items():
+        if relation is None:
+            raise ValueError(
+                f"The labels of bins {pair} are neither shared nor independent, so their joint label noise is "
+                f"unknown. Measure with pairs=[{pair}] to see why. Each w(theta) has its own label_cov, and cov "
+                "includes it all."
+            )
+        relations[pair] = relation
+    for (i, j), result in tomography._results.items():
+        if i != j:
+            terms = terms_of(result.dd)
+            relations[i, j] = Relation(terms.residual_correlation, terms.influences.links)
+    noises = {pair: label_noise_of(result.dd) for pair, result in tomography._results.items()}
+    return label_noise.cov_of_correlations(noises, others, relations)
 
 
 def tomographic_analysis(

@@ -5,7 +5,7 @@ import numpy as np
 from .._typing import Array
 from .column import Column
 
-#: No measurement lands on these, with either sign. -1, -9 and 0 are marks too, but can also be meant.
+#: No measurement lands on these, with either sign. -1, -9 and 0 are sentinels too, but can also be meant.
 _NINES = (9.9, 9.99, 9.999, 9.9999, 99, 99.9, 99.99, 99.999, 999, 999.9, 999.99, 9999, 99999, 999999)
 #: A value is a spike if it is this many times commoner than any other, among at least as many others.
 _SPIKE = 10
@@ -18,9 +18,9 @@ def _is_nines(values: Array) -> Array:
 
 
 def sentinels_in(column: Column, rows: Array, *, vouched: bool) -> Array:
-    """The values in the flagged `rows` that look like marks, the commonest first.
+    """The values in the flagged `rows` that look like sentinels, the commonest first.
 
-    If the user has `vouched` for these rows, 0 is taken for a mark only where most of them have it.
+    If the user has `vouched` for these rows, 0 is taken for a sentinel only where most of them have it.
     """
     if column.values.dtype.kind not in "iuf" or column.values.ndim != 1:
         return np.zeros(0)
@@ -29,29 +29,29 @@ def sentinels_in(column: Column, rows: Array, *, vouched: bool) -> Array:
     values, counts = values[order], counts[order]
     if not len(values):
         return values
-    # Among rounded measurements, a mark stands out by its count or by lying beyond all the others.
+    # Among rounded measurements, a sentinel stands out by its count or by lying beyond all the others.
     stands_out = (counts >= _SPIKE * np.median(counts)) | (values == values.min()) | (values == values.max())
-    marks = np.zeros(len(values), bool)
-    marks[stands_out] = _is_nines(values[stands_out])
+    sentinels = np.zeros(len(values), bool)
+    sentinels[stands_out] = _is_nines(values[stands_out])
     is_measured = column.values.dtype.kind == "f"
     if is_measured:
-        marks |= (np.abs(values.astype(float)) >= 1e20) & (np.median(np.abs(values)) < 1e10)
+        sentinels |= (np.abs(values.astype(float)) >= 1e20) & (np.median(np.abs(values)) < 1e10)
     elif len(values) >= _SPIKE:  # 99 is an ordinary count or bit mask, but not a class
-        marks &= values < 0
+        sentinels &= values < 0
     low = np.isin(values, (-1, -9))
-    if (values[~low & ~marks] > -0.5).all() and (is_measured or len(values) > 2):
-        marks |= low
-    if is_measured and np.count_nonzero(~marks) > _SPIKE:
-        commonest, second = np.flatnonzero(~marks)[:2]
+    if (values[~low & ~sentinels] > -0.5).all() and (is_measured or len(values) > 2):
+        sentinels |= low
+    if is_measured and np.count_nonzero(~sentinels) > _SPIKE:
+        commonest, second = np.flatnonzero(~sentinels)[:2]
         is_spike = counts[commonest] >= _SPIKE * counts[second]
-        marks[commonest] = is_spike and (
+        sentinels[commonest] = is_spike and (
             (values[commonest] == 0 and not vouched) or counts[commonest] > counts.sum() / 2
         )
-    return values[marks]
+    return values[sentinels]
 
 
 def weight_sentinel(w: Array) -> float | None:
-    """The lowest or highest weight, if it looks like a mark."""
+    """The lowest or highest weight, if it looks like a sentinel."""
     if not len(w):
         return None
     low, high = w.min(), w.max()
@@ -72,7 +72,7 @@ def weight_sentinel(w: Array) -> float | None:
 
 
 def outlying_sentinel(values: Array) -> float | None:
-    """The value of the largest size, if it lies far beyond all the others and is round, as a mark is."""
+    """The value of the largest size, if it lies far beyond all the others and is round, as a sentinel is."""
     sizes = np.abs(values)
     largest = np.fmax.reduce(sizes, initial=0)
     if not largest >= 9:

@@ -163,10 +163,10 @@ def read_standard(inputs: Inputs, rows: slice, is_rand: bool) -> dict[str, Array
     for name in columns.keys() & {"ra", "r", "x", "y", "z"}:
         if (
             len(dropped) >= _FEWEST_FOR_MARKS
-            and (mark := outlying_sentinel(columns[name][~dropped])) is not None
+            and (sentinel := outlying_sentinel(columns[name][~dropped])) is not None
         ):
             inputs.warn(
-                f"{name} is {mark:g} for some objects, which looks like a mark for a missing position, but it is "
+                f"{name} is {sentinel:g} for some objects, which looks like a mark for a missing position, but it is "
                 "used. To drop those rows, make it NaN."
             )
     if inputs.has("w"):

@@ -50,8 +50,8 @@ class Format:
 
 
 #: The terms gained "common", "links" and "given" in version 2 of the pair counts. In 3 they gained "for_cross" and
-#: "self_v", and "visited" and "totals" stopped being whole matrices. In 4 a count gained "chooses_weight" and
-#: "raised_by". The other formats hold such counts, and go up with them.
+#: "self_v", and "visited" and "totals" stopped being whole matrices. In 4 "extra" replaced "for_cross", and a count
+#: gained "chooses_weight" and "raised_by". The other formats hold such counts, and go up with them.
 PAIR_COUNTS = Format("pp_vers", 4, "correlation")
 FIELD_SUMS = Format("pp_field", 3, "correlation")
 TOMOGRAPHY = Format("pp_tomo", 4, "tomography")

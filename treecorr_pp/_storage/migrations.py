@@ -1,12 +1,16 @@
-"""Bringing what release 0.1 saved up to date."""
+"""Bringing what earlier releases saved up to date."""
 
+from collections.abc import Mapping
 from dataclasses import asdict, replace
 from types import SimpleNamespace
 
 import numpy as np
 
 from .. import _bridge
-from .._core.terms import COMMON, Terms
+from .._core.counts.catalog_sums import CatalogSums
+from .._core.counts.sides import COMMON
+from .._core.counts.terms import WEIGHT, Terms
+from .._core.estimation.cross_counts import CrossCounts
 from .._typing import Record
 
 #: What release 0.1 kept in a correlation, beside TreeCorr's attributes.
@@ -29,7 +33,7 @@ def with_common_objects(terms: Terms) -> Terms:
     """
     first, second = terms.sides
     groups, sums = terms.influences.groups, terms.influences.sums[:, 0, -1]
-    if not (terms.labeled and terms.shared) or first.correction == second.correction:
+    if not (terms.labeled and terms.shared) or first.content_checksum == second.content_checksum:
         return terms
     sums = sums * np.sqrt(groups["unsampled"])
     a, b = sums[groups["side"] == 0], sums[groups["side"] == 1]
@@ -44,6 +48,30 @@ def with_common_objects(terms: Terms) -> Terms:
     common["sum_cov"] = correlation * np.sqrt(variances) / len(common)
     pair_variance = (1 + correlation**2) * terms.influences.pair_variance
     return replace(terms, common=common, influences=replace(terms.influences, pair_variance=pair_variance))
+
+
+def cross_counts(saved: Mapping[str, Terms]) -> CrossCounts:
+    """The extra counts of the cross correction, which version 3 kept by name.
+
+    "parent0" was the count with the parent of side 0. "moments01" held the moments of side 1 over the targets of side
+    0, as the bins of a count against one point.
+    """
+
+    def sums(name: str) -> CatalogSums | None:
+        if (terms := saved.get(name)) is None:
+            return None
+        known, residuals, influences = (
+            terms.counts["uu"][WEIGHT],
+            terms.counts["vu"][WEIGHT],
+            terms.influences,
+        )
+        return CatalogSums(terms.sides[0], known, residuals, influences.groups, influences.sums[:, 0, :-1])
+
+    return CrossCounts(
+        with_parent=(saved.get("parent0"), saved.get("parent1")),
+        moments=(sums("moments00"), sums("moments11")),
+        leak_moments=(sums("moments10"), sums("moments01")),
+    )
 
 
 def pickled_state(old: Record, **settings: object) -> Record:

@@ -49,7 +49,9 @@ def _unpacked_name(path: PathLike) -> Path:
 
 def output_type(path: PathLike, file_type: str | None = None, *, is_catalog: bool = False) -> str:
     """The format to write. Call it before long work, to check that it can be done."""
-    name, formats = _unpacked_name(path), ["FITS", "HDF", "ASCII"] + ["Parquet"] * is_catalog
+    name, formats = _unpacked_name(path), ["FITS", "HDF", "ASCII"]
+    if is_catalog:
+        formats.append("Parquet")
     if file_type is not None:
         kind = {each.upper(): each for each in formats}.get(file_type.upper())
         if kind is None:

@@ -392,3 +392,20 @@ class Campaign(Picklable):
     def __repr__(self) -> str:
         answered = (self._answers != _UNANSWERED).sum()
         return f"<Campaign {self._saved.method!r}: {answered:,} of {len(self._queue):,} objects answered>"
+
+
+# For the command `label`, which also takes "skip" for an answer
+
+
+def answers_of(campaign: Campaign) -> Mapping[int, int | None]:
+    """For each row that has been answered: 1, 0, or None if it was skipped."""
+    return campaign._saved.answers
+
+
+def add_answers(campaign: Campaign, answers: Mapping[int, int | None]) -> None:
+    campaign._answer(answers)
+
+
+def least_for_variance(campaign: Campaign) -> int:
+    """The number of labels from which a campaign's estimate has an error."""
+    return campaign._method.least_for_variance

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.special import stdtrit
 
-from .._core.combiner import Estimator
+from .._core.estimation.estimator import Estimator
 from .._pickles import Picklable
 from .._storage.tables import write_table
 from .._typing import Array, PathLike
@@ -73,7 +73,7 @@ def of_pairs(totals: Totals, sample: Sample, level: float) -> Quantity:
     margin = np.where(exact, 0, _margin(variance, totals.influence, sample.possible, totals.mistakes, level))
     # A pair count goes as the square of a sum over labels, so its interval is symmetric in the root.
     shift = np.where(exact, 0, margin**2 / (4 * np.maximum(value, margin / 2)))
-    low = np.maximum(value + shift - margin, 0) * (value > margin / 2)
+    low = np.where(value <= margin / 2, 0.0, np.maximum(value + shift - margin, 0))
     interval = np.array([low, np.maximum(value, 0) + shift + margin])
     return Quantity(value, variance, interval, value, totals.influence, totals.excess, totals.mistakes)
 
@@ -97,7 +97,7 @@ def of_xi(totals: Totals, sample: Sample, level: float) -> Quantity:
     variance = np.where(np.isnan(totals.variance) & (sample.possible > 0), np.nan, total - excess)
     margin = _margin(variance, influence, np.ones(1), totals.mistakes, level)
     if len(influence) == len(around):
-        variance = margin = 0 * xi
+        variance = margin = np.where(np.isnan(xi), np.nan, 0.0)
     variance = np.maximum(variance, total / 2)
     return Quantity(xi, variance, np.array([xi - margin, xi + margin]), 1 + xi, influence, excess)
 

@@ -193,8 +193,8 @@ class Powered(Uniform):
         rows, chance, tau = self.queue[:k], self.chance(k, k), self.thresholds[k]
         v = self.w[rows] * labels - self.u[rows]
         # Every label moves τ, so the running sums hold the factors of its powers, which seldom change.
-        scaled = v / self.priority[rows] * (chance < 1)
-        near = self.running(np.array([v * (chance == 1), scaled, scaled**2, scaled * v]))
+        scaled = np.where(chance < 1, v / self.priority[rows], 0.0)
+        near = self.running(np.array([np.where(chance == 1, v, 0.0), scaled, scaled**2, scaled * v]))
         near_u, near_v = self.near_u[rows], near[0] + near[1] / tau
         spread = v / chance * np.sqrt(1 - chance)
         influence = spread[:, None] * (near_u + near_v)

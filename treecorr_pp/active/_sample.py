@@ -11,7 +11,7 @@ from .. import _bridge
 from .._bridge import Engine
 from .._catalog.base import design_of, input_rows, sample_of, standard_columns
 from .._catalog.catalog import default_nrandoms, draw_randoms
-from .._core.designs import LabelDesign
+from .._core.sampling.designs import LabelDesign
 from .._correlation.nn import PPNNCorrelation
 from .._counting.binning import Binning
 from .._footprint import Footprint

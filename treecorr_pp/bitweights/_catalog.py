@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 from .._catalog.arguments import Keywords
 from .._catalog.base import ExtendedCatalog, contents_of, design_of, sample_of
 from .._catalog.labels import LabelReader
-from .._core.bits import Runs, pack
-from .._core.designs import Design
+from .._core.sampling.bits import Runs, pack
+from .._core.sampling.designs import Design
 from .._reading.inputs import Inputs
 from .._typing import Array, Config
 from ._design import Observed

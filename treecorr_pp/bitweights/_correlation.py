@@ -11,15 +11,16 @@ from numpy.polynomial import Legendre
 from .. import _bridge
 from .._checks import counts as checks
 from .._checks.counts import check_correction, require_full_correction
-from .._core.chance_designs import FiberBits
-from .._core.designs import PLAIN, WEIGHTED
-from .._core.terms import Terms
-from .._correlation.base import is_corrected, terms_of
-from .._correlation.nn import PPNNCorrelation
+from .._core.counts.terms import Terms
+from .._core.sampling.chance_designs import FiberBits
+from .._core.sampling.designs import PLAIN, WEIGHTED
+from .._correlation.nn import PPNNCorrelation, with_terms
+from .._correlation.state import is_corrected, terms_of
 from .._counting.counter import Counter
 from .._counting.job import Job
 from .._counting.parallel import on_root
 from .._limits import check_bin_limit
+from .._pickles import picklable
 from .._storage import migrations
 from .._typing import Array, Config, PathLike, Record
 from ._angular import AngularWeights, check_weighting, factors_of, refuse_weighting_without_bits
@@ -33,6 +34,7 @@ from ._upweighting import KEYS, Upweighting
 _OWN_KEYS = ("weighting", "nmu", "pi_max", "npi", *KEYS)
 
 
+@picklable
 class PIPNNCorrelation(PPNNCorrelation):
     r"""A ``treecorr.NNCorrelation`` that weights the pairs of a `PIPCatalog` by their inverse probability.
 
@@ -90,11 +92,6 @@ class PIPNNCorrelation(PPNNCorrelation):
     def _settings(self) -> Record:
         axis = self._axis.settings if self._axis else {}
         return super()._settings() | {"weighting": self.weighting} | axis | self._upweighting.settings
-
-    @property
-    def _second_axis(self) -> dict[str, float]:
-        """The options that define the bins in μ or π. Two counts must agree in them."""
-        return {"nmu": 0, "npi": 0, "pi_max": 0.0} | (self._axis.settings if self._axis else {})
 
     def __repr__(self) -> str:
         settings = self._settings() | ({"angular_weights": "..."} if self._upweighting.source else {})
@@ -184,7 +181,7 @@ class PIPNNCorrelation(PPNNCorrelation):
 
     def _check_like(self, other: treecorr.NNCorrelation, what: str) -> None:
         """Refuse a count with other bins, or one of data with other angular weights."""
-        if self._axis or any(getattr(other, "_second_axis", {}).values()):
+        if self._axis or any(checks.second_axis_of(other).values()):
             checks.check_same_bins(self, other, what)
         source = other._upweighting.source if isinstance(other, PIPNNCorrelation) else None
         if is_corrected(other) and source != self._upweighting.source:
@@ -223,7 +220,8 @@ class PIPNNCorrelation(PPNNCorrelation):
             table[f"{self._axis.name}_nom"] = np.tile(edges[1:] - edges[1] / 2, self.nbins)
         if is_corrected(self):
             table |= {
-                name: 1.0 * getattr(self, name).ravel() for name in ("uninformative", "zero_probability")
+                name: getattr(self, name).ravel().astype(float)
+                for name in ("uninformative", "zero_probability")
             }
         return table, params
 
@@ -255,9 +253,9 @@ class PIPNNCorrelation(PPNNCorrelation):
             volume = 4 * np.pi / 3 * (high**3 - low**3) if ndim == 3 else np.pi * (high**2 - low**2)
         tot = 2.0**100  # so many randoms add no shot noise
         weight = volume.ravel() * (tot / np.prod(periods) * self.nbins / volume.size)
-        sums = weight * np.array([weight**0, weight**0, self.rnom.ravel(), self.logr.ravel()])
+        sums = np.array([weight, weight, weight * self.rnom.ravel(), weight * self.logr.ravel()])
         terms = Terms.plain(np.ones((1, 1), bool), np.full((1, 1), tot), {(0, 0): sums}, weight.size)
-        return self._with_terms(replace(terms, normalization=self.normalization))
+        return with_terms(self, replace(terms, normalization=self.normalization))
 
     def _measured(self, name: str, method: str) -> tuple[Array, SecondAxis]:
         """ξ, which is NaN where there is no random pair, and its axis, which must have this `name`."""

@@ -3,9 +3,9 @@
 import numpy as np
 
 from .._bridge import Engine
-from .._core.designs import WEIGHTED
-from .._core.overlap import Joint
-from .._core.sample import Sample
+from .._core.sampling.designs import WEIGHTED
+from .._core.sampling.overlap import Joint
+from .._core.sampling.sample import Sample
 from .._counting.binning import Binning, Points
 from .._counting.counter import Counter, PairCount
 from .._counting.forest import Tree

@@ -5,10 +5,10 @@ from typing import Self
 
 import numpy as np
 
-from .._core.bits import Bits, Runs
-from .._core.designs import WEIGHTED, Columns, Design, adds_up
-from .._core.overlap import Joint, Overlap
-from .._core.sample import Sample
+from .._core.sampling.bits import Bits, Runs
+from .._core.sampling.designs import WEIGHTED, Columns, Design, adds_up
+from .._core.sampling.overlap import Joint, Overlap
+from .._core.sampling.sample import Sample
 from .._counting.job import Job
 from .._typing import Array
 from .._warnings import WeightsWarning, warn_once

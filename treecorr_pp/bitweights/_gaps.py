@@ -57,4 +57,4 @@ def blind_bins(binning: Binning, job: Job, coords: str, threads: int) -> Array:
     spatial = coords == "3d" and binning.separation != "angle"
     if spatial and not binning.parallel:
         gap *= sum(part[1] for part in found) / sum(part[2] for part in found)
-    return 1.0 * (_share_within(binning, gap, spatial and binning.separation == "distance") > _SHARE)
+    return (_share_within(binning, gap, spatial and binning.separation == "distance") > _SHARE).astype(float)

@@ -11,8 +11,8 @@ from scipy.spatial import KDTree
 from .. import _bridge
 from .._catalog.base import design_of, sample_of
 from .._catalog.catalog import PPCatalog
-from .._core.designs import PLAIN, WEIGHTED
-from .._core.terms import WEIGHT
+from .._core.counts.terms import WEIGHT
+from .._core.sampling.designs import PLAIN, WEIGHTED
 from .._counting.binning import Binning, Points, projected
 from .._reading.inputs import is_set
 from .._typing import Array, Config

@@ -21,7 +21,9 @@ def _sky(parent: treecorr.Catalog, period: float | None) -> tuple[KDTree, bool]:
     if period is not None and (parent.ra is not None or not 0 < period < np.inf):
         raise ValueError("period must be positive, and needs a catalog with x and y.")
     plane = period is not None or parent.coords == "flat"
-    xyz = projected(np.column_stack([parent.x, parent.y, 0 * parent.x if plane else parent.z]), plane)
+    xyz = projected(
+        np.column_stack([parent.x, parent.y, np.zeros_like(parent.x) if plane else parent.z]), plane
+    )
     return KDTree(wrapped(xyz, [period or 0] * 3), boxsize=period), plane
 
 

@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 
 from .._bridge import Engine
 from .._catalog.base import sample_of
-from .._core.bits import Bits, pack
-from .._core.terms import NPAIRS
+from .._core.counts.terms import NPAIRS
+from .._core.sampling.bits import Bits, pack
 from .._counting.binning import Points
 from .._typing import Array, Config
 from ._axis import SecondAxis, binning_of

@@ -10,8 +10,8 @@ import treecorr
 
 from .._catalog.base import standard_columns
 from .._catalog.row_sources import RADIANS
-from .._core.designs import PLAIN
-from .._correlation.base import terms_of
+from .._core.sampling.designs import PLAIN
+from .._correlation.state import terms_of
 from .._counting.binning import Binning
 from .._counting.job import PatchList
 from .._pickles import Leftover
@@ -108,11 +108,11 @@ class Upweighting:
         """A cross-correlation's table has a column for each catalog, which is picked by the order of a count."""
         if self.table is None or self.table.rd is None:
             return
-        wanted = [side.correction for side in terms_of(dd).sides]
+        wanted = [side.content_checksum for side in terms_of(dd).sides]
         for name in partners.keys() & {"dr", "rd"}:
             sides = terms_of(partners[name]).sides
             if any(
-                side.kind != PLAIN and side.correction != correction
+                side.kind != PLAIN and side.content_checksum != correction
                 for side, correction in zip(sides, wanted)
             ):
                 raise ValueError(

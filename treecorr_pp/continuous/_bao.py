@@ -70,7 +70,8 @@ class BAO(Picklable):
     def __call__(self, r: ArrayLike) -> Array:
         x = np.clip(r, *self.support)
         peak = self._template(self.alpha * x), _K0 * x * self._template(self.alpha * x, 1)
-        return np.stack([*peak, _K1 / x**2, _K2 / x, np.full_like(x, _K3)], axis=-1) * (x == r)[..., None]
+        values = np.stack([*peak, _K1 / x**2, _K2 / x, np.full_like(x, _K3)], axis=-1)
+        return np.where((x == r)[..., None], values, 0.0)
 
     def __repr__(self) -> str:
         return f"<BAO basis over {self.support[0]:g} to {self.support[1]:g}, alpha={self.alpha:g}>"

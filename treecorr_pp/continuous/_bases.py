@@ -68,7 +68,7 @@ class Spline(Picklable):
     def __call__(self, r: ArrayLike) -> Array:
         r = np.asarray(r, float)
         inside = np.clip(r, *self.support)
-        return self._splines(np.log(inside) if self.log else inside) * (inside == r)[..., None]
+        return np.where((inside == r)[..., None], self._splines(np.log(inside) if self.log else inside), 0.0)
 
     def __repr__(self) -> str:
         return (

@@ -11,8 +11,8 @@ import numpy as np
 import treecorr
 
 from .. import _bridge
-from .._core import combiner
-from .._core.terms import SUM_R, WEIGHT, Terms
+from .._core.counts import combiner
+from .._core.counts.terms import SUM_R, WEIGHT, Terms
 from .._pickles import Picklable
 from .._typing import Array
 from .._warnings import InputWarning, warn

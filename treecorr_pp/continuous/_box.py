@@ -15,8 +15,8 @@ from scipy.spatial import KDTree
 
 from .. import _bridge
 from .._catalog.base import sample_of
-from .._core import combiner
-from .._core.terms import Terms
+from .._core.counts import combiner
+from .._core.counts.terms import Terms
 from .._typing import Array
 from ._bins import ROUNDING, Bins
 from ._scheme import Scheme

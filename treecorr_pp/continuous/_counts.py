@@ -8,10 +8,12 @@ import treecorr
 
 from .. import _bridge
 from .._checks import counts as checks
-from .._core import combiner, label_noise
-from .._core.terms import Terms
-from .._correlation.base import terms_of
-from .._correlation.nn import as_pp_correlation, mean_pair_weight
+from .._core.counts import combiner
+from .._core.counts.terms import Terms
+from .._core.estimation import label_noise
+from .._core.estimation.estimator import ESTIMATORS, Estimator
+from .._correlation.nn import as_pp_correlation, check_partners, mean_pair_weight
+from .._correlation.state import terms_of
 from .._pickles import Picklable
 from .._typing import Array
 from .._warnings import CovarianceWarning, warn
@@ -44,7 +46,7 @@ def _check(dd: treecorr.NNCorrelation, partners: Mapping[str, treecorr.NNCorrela
             raise ValueError(f"{name} has tot=0. Call its process first.")
         checks.check_same_bins(dd, count, f"DD and {name.upper()}")
     checks.require_full_correction(as_pp_correlation(dd).correction, "An estimate on a basis")
-    as_pp_correlation(dd)._check_partners(partners)
+    check_partners(dd, partners)
     if len(dd.results):
         checks.check_patch_numbers(dd, partners)
 
@@ -83,9 +85,9 @@ class Counts(Picklable):
         **options: Unpack[ErrorOptions],
     ) -> None:
         partners = {name: count for name, count in (("rr", rr), ("dr", dr), ("rd", rd)) if count is not None}
-        if not partners and estimator in combiner.ESTIMATORS:
+        if not partners and estimator in ESTIMATORS:
             estimator = "natural"  # In a box they are all the same.
-        self._estimator = combiner.Estimator.of(partners or ["rr"], estimator)
+        self._estimator = Estimator.of(partners or ["rr"], estimator)
         _check(dd, partners)
         counts, self.bins = {"dd": dd, **partners}, Bins.of(dd)
         binned = {name: _whole_terms(name, count) for name, count in counts.items()}
@@ -153,7 +155,7 @@ class Counts(Picklable):
             cats = list(box) if isinstance(box, (tuple, list)) else [box]
             dr, rr = _box.resampled(dd, terms, self.bins, self.scheme, cats)
         shares = {"dd": weight / tot[:, None], "dr": dr * self.pairs, "rr": rr * self.pairs}
-        self.resampled = combiner.Estimator.of(shares).excess(shares), shares["rr"]
+        self.resampled = Estimator.of(shares).excess(shares), shares["rr"]
         self.sizes = self.resampled[1].sum(axis=1) * tot
 
     def cov(self, func: Callable[[Array, Array], Array], slopes: Callable[[], tuple[Array, Array]]) -> Array:

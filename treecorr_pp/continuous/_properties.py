@@ -10,9 +10,10 @@ from numpy.typing import ArrayLike
 from .. import _bridge
 from .._catalog.base import ExtendedCatalog, input_rows
 from .._catalog.derived import as_extended, with_columns
-from .._core import combiner, label_noise
-from .._correlation.base import terms_of
+from .._core.counts import combiner
+from .._core.estimation import label_noise
 from .._correlation.nn import PPNNCorrelation
+from .._correlation.state import terms_of
 from .._pickles import Picklable, picklable_tuple
 from .._reading.column import as_numbers
 from .._typing import Array, Config, Seed

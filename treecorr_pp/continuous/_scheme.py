@@ -8,9 +8,9 @@ import numpy as np
 import treecorr
 
 from .._checks.errors import few_wrong_labels, overstated_errors
-from .._core import combiner
-from .._core.resampling import Resample, chosen_scheme, covariance, resample
-from .._core.terms import Terms
+from .._core.counts import combiner
+from .._core.counts.resampling import Resample, chosen_scheme, covariance, resample
+from .._core.counts.terms import Terms
 from .._limits import check_repeat_limit
 from .._pickles import Picklable
 from .._typing import Array, Seed

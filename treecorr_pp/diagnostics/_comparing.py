@@ -7,15 +7,23 @@ import treecorr
 
 from .. import _bridge
 from .._catalog.base import design_of
+from .._checks.counts import lost_pairs, second_axis_of
+from .._checks.errors import few_wrong_labels, overstated_errors, rare_pairs
 from .._checks.label_summary import LabelSummary, banner
 from .._checks.labels import summarize_labels
-from .._core.designs import LabelDesign
-from .._correlation.base import patches_in_use, terms_of
+from .._checks.randoms import rr_from_another_area
+from .._core.sampling.designs import LabelDesign
+from .._correlation.base import naive_of
+from .._correlation.covariance import other_variance, unraised_variance
 from .._correlation.nn import PPNNCorrelation
+from .._correlation.state import correction_of, counts_of, patches_in_use, terms_of
 from .._typing import Array
-from .._warnings import FewLabelsWarning
+from .._warnings import FewLabelsWarning, PPWarning
 from . import _errors
 from ._report import Report
+
+#: The width of the report.
+_COLUMNS = 104
 
 
 def summarize(cat: treecorr.Catalog, *, low_mem: bool = False) -> LabelSummary:
@@ -50,43 +58,22 @@ def _notes(dd: PPNNCorrelation, has_labels: bool) -> list[str]:
     return notes
 
 
-def _on_the_correction(dd: PPNNCorrelation) -> list[str]:
-    """What the correction assumes and how well that holds, or whether another would serve better."""
-    blend, noise = dd._blend(), dd._label_noise()
-    if blend is None and dd.correction != "full" and all(side.labeled for side in terms_of(dd).sides):
-        return [
-            "The spectra show no difference in the noisy label of targets, so this is the full correction."
-        ]
-    if blend is None:
-        is_noisy = noise.pairs > np.maximum(0.75 * noise.variance, dd._other_variance())
-        advice = (
-            f"In {is_noisy.sum()} of {is_noisy.size} bins the noise from pairs of spectra is most of the error. "
-            "correction='blend' needs no such pairs, and would be much quieter there."
+def _problems(dd: PPNNCorrelation) -> list[PPWarning]:
+    """All that is doubtful in an estimate, with its own ``var_method``."""
+    counts, correction = counts_of(dd), correction_of(dd)
+    problems = lost_pairs(dd, counts["dd"]) + rr_from_another_area(counts) + correction.warnings()
+    if dd.var_method != "shot":
+        problems += overstated_errors(counts, dd.var_method, dd.cross_patch_weight or "simple")
+        problems += few_wrong_labels(counts["dd"]) or rare_pairs(
+            dd, counts["dd"], correction.label_noise, unraised_variance(dd)
         )
-        return [advice] if is_noisy.mean() > 0.3 and dd.weight.ndim == 1 else []
-    assumptions = "an object's chance of a wrong label does not depend on the true targets around it"
-    if blend.cross.is_cut:
-        assumptions += (
-            ", that contaminants do not cluster with the targets, and that the randoms trace the mask"
-        )
-    if terms_of(dd).in_fields:
-        assumptions += ", and that the fields are typical of the survey"
-    lines = [f"correction={dd.correction!r} assumes that {assumptions}."]
-    if dd.correction == "cross":
-        lines[0] += " sigma has no allowance for that; 'blend' adds one."
-    else:
-        lines[0] += (
-            f" sigma allows for that. The full correction has a weight of {blend.k.mean():.2f} on average."
-        )
-    if not terms_of(dd).in_fields:
-        lines.append("Full minus cross is {:+.2f} +- {:.2f} of w.".format(*blend.relative_difference()))
-    return lines
+    return problems
 
 
 def _second_axis(dd: PPNNCorrelation) -> dict[str, Array]:
     if dd.bin_type == "TwoD":
         return {"dx": dd.dxnom, "dy": dd.dynom}
-    axis = getattr(dd, "_second_axis", {})
+    axis = second_axis_of(dd)
     if not any(axis.values()):
         return {}
     size = dd.xi.shape[1]
@@ -108,18 +95,20 @@ def report(dd: PPNNCorrelation, *cats: treecorr.Catalog | LabelSummary) -> Repor
     -------
     Report
     """
-    if not dd._has_estimate:
-        raise RuntimeError("You need to call calculateXi before calling report.")
+    correction = correction_of(dd, "report")
     if terms_of(dd).labeled and not cats:
         raise TypeError("Pass the labeled catalog too: report(dd, cat).")
     labels = [cat if isinstance(cat, LabelSummary) else summarize(cat) for cat in cats]
-    used, problems, naive_dd = labels if terms_of(dd).labeled else [], dd._warnings(), dd._naive()
+    used = labels if terms_of(dd).labeled else []
+    problems, naive_dd = _problems(dd), naive_of(dd)
     naive = np.full(dd.xi.shape, np.nan) if naive_dd is None else naive_dd.xi
-    noise = np.sqrt(dd._label_noise().variance).reshape(dd.xi.shape)
-    advice = [fill(line, 104) for line in _on_the_correction(dd)] if used else []
-    blend = dd._blend()
+    noise = np.sqrt(correction.label_noise.variance).reshape(dd.xi.shape)
+    advice = []
+    if used:
+        lines = correction.report_lines(other_variance(dd) if dd.weight.ndim == 1 else None)
+        advice = [fill(line, _COLUMNS) for line in lines]
     return Report(
-        assumed_error=None if blend is None else (1 - blend.k) * np.sqrt(blend.cross_variance),
+        assumed_error=correction.assumed_error,
         theta=dd.meanr,
         xi=dd.xi,
         sigma=np.sqrt(dd.varxi).reshape(dd.xi.shape),

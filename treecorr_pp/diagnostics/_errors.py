@@ -8,10 +8,11 @@ from scipy.special import ndtri, stdtrit
 
 from .. import _bridge
 from .._checks.label_summary import LabelSummary
-from .._core import combiner
-from .._core.terms import Side
-from .._correlation.base import patches_in_use, terms_of
+from .._core.counts import combiner
+from .._core.counts.sides import Side
+from .._correlation.covariance import other_variance, unraised_variance
 from .._correlation.nn import PPNNCorrelation
+from .._correlation.state import correction_of, patches_in_use, terms_of
 from .._typing import Array
 
 #: The wrong labels that a sample is taken to have missed by luck.
@@ -50,9 +51,8 @@ def _unseen(
             mistakes[k] = side.wrong_labels + UNSEEN_MISTAKES
     pair_multiplicity = 2 if terms.shared else 1
     singles = pair_multiplicity * (more @ (1 / targets[::-1]) * crowding + more.sum() * xi**2)
-    pairs = pair_multiplicity * (np.prod(seen + more) - np.prod(seen)) * crowding + missed
-    if blend := dd._blend():
-        pairs = (pairs - missed) * blend.k**2 + missed
+    unseen_pairs = pair_multiplicity * (np.prod(seen + more) - np.prod(seen)) * crowding
+    pairs = correction_of(dd).weight_of_full ** 2 * unseen_pairs + missed
     expected_pairs = np.prod(mistakes) * (1 + xi) * random_share / pair_multiplicity
     return singles + pairs * np.minimum(expected_pairs / RARE_PAIR, 1)
 
@@ -73,12 +73,13 @@ def by_chance(dd: PPNNCorrelation, labels: Sequence[LabelSummary], naive: Array)
     That is the label noise, and the shot noise by which the true and the selected objects would differ even if
     every label were known. Both are sums over the labels: with the factor 1 − π, and with π.
     """
-    noise = dd._label_noise()
+    correction = correction_of(dd)
+    noise = correction.label_noise
     shot = noise.shot_noise() * max(map(_selection_scatter, labels))
     # One pair of wrong labels must not make a correction significant, however unlikely the pair was.
     label_noise = np.maximum(noise.variance, noise.first_order().variance / 2)
-    if blend := dd._blend():
-        shot = shot + (1 - blend.k) ** 2 * blend.cross_variance
+    if correction.assumed_error is not None:
+        shot = shot + correction.assumed_error**2
     return np.sqrt(label_noise + shot + _unseen(dd, labels, naive)).reshape(dd.xi.shape)
 
 
@@ -92,8 +93,8 @@ def interval(dd: PPNNCorrelation, labels: Sequence[LabelSummary], naive: Array) 
     variance = dd.varxi.ravel()
     if labels:
         # `varxi` may have been raised for the very pairs that the patches missed, and they count only once.
-        missed = 0 if dd.var_method == "shot" else dd._label_noise().missed_by_resampling
-        variance = np.maximum(variance, dd._unraised_variance() + _unseen(dd, labels, naive, missed))
+        missed = 0 if dd.var_method == "shot" else correction_of(dd).label_noise.missed_by_resampling
+        variance = np.maximum(variance, unraised_variance(dd) + _unseen(dd, labels, naive, missed))
     parts = [summary.field_parts for summary in labels if summary.field_parts > 1]
     nsigma = max([sigmas_for_95(dd), *(stdtrit(count - 1, 0.975) for count in parts)])
     margin = nsigma * np.sqrt(variance).reshape(dd.xi.shape)
@@ -105,8 +106,8 @@ def spectra_needed(dd: PPNNCorrelation, labels: Sequence[LabelSummary]) -> Array
 
     With x = n/m − 1, the variance from single residuals goes as x, and that from their pairs as x².
     """
-    noise, summary = dd._label_noise(), max(labels, key=lambda summary: summary.labels)
-    rest, linear = dd._other_variance(), noise.variance - noise.pairs
+    noise, summary = correction_of(dd).label_noise, max(labels, key=lambda summary: summary.labels)
+    rest, linear = other_variance(dd), noise.variance - noise.pairs
     with np.errstate(divide="ignore", invalid="ignore"):
         factor = 2 * rest / (linear + np.sqrt(linear**2 + 4 * noise.pairs * rest))
         objects = summary.objects * (1 - summary.trusted)

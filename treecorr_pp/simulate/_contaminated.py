@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from .._catalog.catalog import PPCatalog
-from .._footprint import Footprint, to_angles, to_vectors
+from .._footprint import Footprint, coverage_at, draw_vectors, to_angles, to_vectors
 from .._pickles import Picklable
 from .._typing import Array, Seed
 
@@ -174,7 +174,9 @@ def on_footprint(
         [clusters(footprint, expected / batches, children, np.radians(sigma), rng) for _ in range(batches)]
     )
     layout = sky_layout(footprint)
-    points, truth = _contaminate(targets, contamination, lambda k: footprint._draw(k, rng), layout, rng)
+    points, truth = _contaminate(
+        targets, contamination, lambda k: draw_vectors(footprint, k, rng), layout, rng
+    )
     noisy = _classify(truth, layout(points), flip, soft, uniform_flip, rng)
     ra, dec = to_angles(points)
     positions = {"ra": ra, "dec": dec, "ra_units": "deg", "dec_units": "deg"}
@@ -193,9 +195,9 @@ def clusters(
 
     def offspring(parents: Array) -> tuple[Array, Array]:
         points = _scatter(parents, sigma, rng)
-        return points, rng.random(points.shape[1]) < footprint._coverage(points)
+        return points, rng.random(points.shape[1]) < coverage_at(footprint, points)
 
-    proposed = footprint._draw(rng.poisson(expected), rng)
+    proposed = draw_vectors(footprint, rng.poisson(expected), rng)
     parents = _scatter(proposed, sigma, rng)
     birth = rng.random(proposed[0].shape)
     elders = rng.poisson(children * birth, birth.shape)
@@ -219,7 +221,9 @@ def _scatter(vectors: Array, sigma: float, rng: np.random.Generator) -> Array:
 
 def sky_layout(footprint: Footprint) -> _Layout:
     """Lay the unit square over a Lambert azimuthal projection of the footprint."""
-    sample = footprint._draw(20_000, np.random.default_rng(0))  # every mock of a footprint shares one layout
+    sample = draw_vectors(
+        footprint, 20_000, np.random.default_rng(0)
+    )  # every mock of a footprint shares one layout
     ra, dec = to_angles(sample.mean(axis=1))
     axes = to_vectors(ra + np.array([90, 0, 0]), np.array([0, dec + 90, dec])).T  # east, north, center
 

@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 
 from .._catalog.catalog import PPCatalog
 from .._catalog.redshift_bins import redshift_bins
-from .._footprint import Footprint, to_angles
+from .._footprint import Footprint, draw_vectors, to_angles
 from .._pickles import Picklable
 from .._typing import Array, Seed
 from ._contaminated import check_fractions, check_positive, clusters, sky_layout
@@ -150,12 +150,12 @@ def lensing_survey(
     z = np.concatenate([rng.uniform(*ends, part.shape[1]) for ends, part in zip(pairwise(_SLICES), slices)])
     shears = []
     for z_source in source_z:
-        sources = footprint._draw(int(nsources), rng)
+        sources = draw_vectors(footprint, int(nsources), rng)
         g = _shear(galaxies, shear * np.maximum(1 - z / z_source, 0), sources)
         g1, g2 = rng.normal([g.real, g.imag], shape_noise)
         shears.append(dict(zip(("ra", "dec"), to_angles(sources))) | _DEGREES | {"g1": g1, "g2": g2})
 
-    candidates = footprint._draw(rng.poisson(2 * n * stars), rng)
+    candidates = draw_vectors(footprint, rng.poisson(2 * n * stars), rng)
     points = np.hstack([galaxies, candidates[:, rng.random(candidates.shape[1]) < layout(candidates)[1]]])
     order = rng.permutation(points.shape[1])
     points, z = points[:, order], np.append(z, rng.normal(0, 3e-4, len(order) - len(z)))[order]

@@ -122,7 +122,9 @@ def tree_of(rows: Array, largest_leaf: float, leaf_size: int = _LEAF_SIZE) -> Ba
     balls = balls[: _grow(points, largest_leaf, leaf_size, balls)].copy()
     leaves = np.flatnonzero(balls["second_child"] == 0)
     radii = balls["radius"]
-    return BallTree(points, balls, leaves, 0 * leaves, leaf_size, float(radii[leaves].max()), float(radii[0]))
+    return BallTree(
+        points, balls, leaves, np.zeros_like(leaves), leaf_size, float(radii[leaves].max()), float(radii[0])
+    )
 
 
 def joined(trees: Sequence[BallTree]) -> BallTree:

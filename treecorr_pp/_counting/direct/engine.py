@@ -13,7 +13,7 @@ from typing import TypeAlias
 import numpy as np
 
 from ..._bridge import Engine
-from ..._core.terms import NPAIRS, SUM_LOGR, WEIGHT
+from ..._core.counts.terms import NPAIRS, SUM_LOGR, WEIGHT
 from ..._typing import Array
 from ..binning import Binning, Points, projected, wrapped
 from . import edges, pairs

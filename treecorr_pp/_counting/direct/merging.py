@@ -10,6 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ..._core.sampling.sample import ball_around
 from ..._typing import Array
 from ..binning import Points
 from .balls import BallTree, joined, tree_of
@@ -33,11 +34,6 @@ def _cells(balls: Array, radius: float) -> Array:
     return np.array(found)
 
 
-def _ball_around(xyz: Array) -> tuple[list[float], float]:
-    center = xyz.mean(axis=0)
-    return center.tolist(), float(np.sqrt(np.einsum("ij,ij->i", xyz - center, xyz - center).max()))
-
-
 class Resolutions:
     """Some `points`. From each of some steps in separation on, they may be merged into cells of its radius.
 
@@ -51,7 +47,7 @@ class Resolutions:
 
     def __init__(self, points: Points, radii: Mapping[int, float], dimensions: int) -> None:
         self.sets, self.size, self.units = [points], len(points.w), points.w.max(keepdims=True)
-        self.center, self.radius = _ball_around(points.xyz)
+        self.center, self.radius = ball_around(*points.xyz.T)
         self.starts = np.array([0, self.size])
         self._radii, self._dimensions = radii, dimensions
         self._trees: dict[int | None, list[tuple[float, BallTree]]] = defaultdict(list)
@@ -111,7 +107,7 @@ class Joined:
         self.sets, self.size = [part.sets[0] for part in parts], sum(part.size for part in parts)
         self.units = np.concatenate([part.units for part in parts])
         self.steps = {step for part in parts for step in part.steps}
-        self.center, self.radius = _ball_around(np.vstack([points.xyz for points in self.sets]))
+        self.center, self.radius = ball_around(*np.vstack([points.xyz for points in self.sets]).T)
         self.starts, self._parts = np.cumsum([0, *(part.size for part in parts)]), parts
         self._trees: dict[tuple[int, float], BallTree] = {}
 

@@ -13,7 +13,7 @@ import numba.extending
 import numpy as np
 from llvmlite import ir
 
-from ..._core.bits import Bits
+from ..._core.sampling.bits import Bits
 from ..._typing import Array
 from ..binning import Binning, Points, projected, wrapped
 from .compiling import in_threads, jit
@@ -203,7 +203,12 @@ def _bin_tables(squared_edges: tuple[float, ...], angle: bool) -> tuple[Any, ...
     r = np.sqrt((bounds[:-1] + bounds[1:]) / 2)
     if angle:
         r = 2 * np.arcsin(np.minimum(r / 2, 1))
-    return edges2, guesses.astype(np.int32), np.column_stack([r**0, 0 * r, r, np.log(r)]), int(base)
+    return (
+        edges2,
+        guesses.astype(np.int32),
+        np.column_stack([np.ones_like(r), np.zeros_like(r), r, np.log(r)]),
+        int(base),
+    )
 
 
 def _run(binning: Binning, first: Points, second: Points | None, threads: int, each: bool) -> Array:

@@ -34,10 +34,10 @@ class PlainTextTable(Table):
 
         self._arguments, top = (text, name, delimiter, marker), text[:_HEAD].rpartition("\n")[0]
         self._head = head = TextTable(top, name, delimiter, marker)
-        self.name, self.names, separator = name, head.names, (head._layout.delimiter or " ").encode()
+        self.name, self.names, separator = name, head.names, (head.layout.delimiter or " ").encode()
         if head.nrows < 2 or head.width < 2 or (marker and marker in _IN_NUMBERS):
             raise ValueError("The table is too small to judge.")
-        start = sum(len(line) + 1 for line in top.split("\n")[: head._line_numbers[0] - 1])
+        start = sum(len(line) + 1 for line in top.split("\n")[: head.line_numbers[0] - 1])
         body = text[start:].encode()
         if body.translate(None, _IN_NUMBERS.encode() + b"\n" + separator):
             raise ValueError("The table has more than numbers.")
@@ -67,7 +67,7 @@ class PlainTextTable(Table):
         return self._head.width
 
     def locate(self, row: int) -> str:
-        return f"row {row + 1} (line {self._head._line_numbers[0] + row})"
+        return f"row {row + 1} (line {self._head.line_numbers[0] + row})"
 
     def _parse(self, index: int) -> Column | None:
         """The column, if all of it has the type of its top."""

@@ -92,7 +92,7 @@ class TextTable(Table):
             lines[i] = uncomment(lines[i], marker, layout.delimiter)
 
         content = content[layout.start :]
-        self._layout, self._line_numbers = layout, content + 1
+        self.layout, self.line_numbers = layout, content + 1
         self._lines = [lines[i] for i in content.tolist()]
         self.names, self.nrows = layout.names, len(content)
         self._units: list[str | None] = [unit.strip("[]()") or None for unit in layout.units]
@@ -117,22 +117,22 @@ class TextTable(Table):
 
     @property
     def width(self) -> int:
-        return len(self.names) or self._layout.width
+        return len(self.names) or self.layout.width
 
     def locate(self, row: int) -> str:
-        return f"row {row + 1} (line {self._line_numbers[row]})"
+        return f"row {row + 1} (line {self.line_numbers[row]})"
 
     def _load(self, dtype: DTypeLike, column: int | None = None) -> Array:
         return np.loadtxt(
-            self._lines, dtype, None, self._layout.delimiter, usecols=column, quotechar='"', ndmin=2
+            self._lines, dtype, None, self.layout.delimiter, usecols=column, quotechar='"', ndmin=2
         )
 
     def _check_lengths(self) -> None:
         with suppress(ValueError):  # Either trailing delimiters, or a ragged row to find below.
             if not self._lines or self._load("U1").shape == (self.nrows, self.width):
                 return
-        delimiter = self._layout.delimiter
-        for number, line in zip(self._line_numbers, self._lines):
+        delimiter = self.layout.delimiter
+        for number, line in zip(self.line_numbers, self._lines):
             cells = split(line, delimiter)
             if len(cells) < self.width or any(cells[self.width :]):
                 separator = "whitespace" if delimiter is None else repr(delimiter)
@@ -155,7 +155,7 @@ class TextTable(Table):
                 if dtype is not np.float64 or not (np.abs(column.values) >= 2**53).any():
                     return column
         cells = self._load(object, index)[:, 0].tolist()
-        if self._layout.has_decimal_commas and not as_written:
+        if self.layout.has_decimal_commas and not as_written:
             cells = [cell.replace(",", ".") if NUMBER.fullmatch(cell.strip()) else cell for cell in cells]
         column = as_column(np.array(cells, dtype=str))
         return column if as_written else column.typed()

@@ -1,0 +1,1 @@
+"""The sample and its design. Start with `sample.py`, and then `designs.py`."""
