@@ -12,13 +12,17 @@ BIG = 2**62
 ARCSEC = np.radians(1 / 3600)
 
 
+def verdicts(truth):
+    return join.Verdicts(np.array(truth, float), np.zeros(len(truth)))
+
+
 def match_ids(catalog, wanted, truth):
-    return join.match_ids(as_column(catalog), as_column(wanted), np.array(truth, float))
+    return join.match_ids(as_column(catalog), as_column(wanted), verdicts(truth))
 
 
 def match_positions(*angles_radius_truth):
     *angles, radius, truth = angles_radius_truth
-    return join.match_positions(*(np.array(a, float) for a in angles), radius, np.array(truth, float))
+    return join.match_positions(*(np.array(a, float) for a in angles), radius, verdicts(truth))
 
 
 def test_unmatched_and_duplicate_rows_are_reported():
@@ -52,7 +56,7 @@ def test_names_and_small_floats():
 def test_ids_agree_with_a_direct_search(catalog, wanted):
     wanted = [BIG + i for i in [*wanted, catalog[0]]]
     catalog = [BIG + i for i in catalog]
-    match = match_ids(np.array(catalog, dtype=np.uint64), wanted, np.ones((len(wanted), 2)))
+    match = match_ids(np.array(catalog, dtype=np.uint64), wanted, np.ones(len(wanted)))
     assert match.rows.tolist() == [wanted.index(i) if i in wanted else -1 for i in catalog]
     assert match.unmatched.tolist() == sorted(wanted.index(i) for i in set(wanted) - set(catalog))
     assert sorted([*match.rows[match.rows >= 0], *match.unmatched, *match.duplicates]) == list(
@@ -86,8 +90,6 @@ def test_a_spreadsheet_id_in_a_file_is_refused(tmp_path):
 @pytest.mark.parametrize(
     ("catalog", "wanted", "truth", "message"),
     [
-        ([1, 2], [2, 1, 2], [[1, 0], [1, 1], [1, 1]], "ID 2 has different values in rows 1, 3"),
-        ([1, 2], [2, 2], [1, np.nan], "ID 2 has different values"),
         ([2, 1, 2], [2], [1], "ID 2 .* rows 1, 3 of the catalog"),
         ([1, 2], [3], [1], "No ID"),
         ([1, 2], [None], [1], "No ID"),

@@ -106,7 +106,7 @@ def test_other_bins_and_newer_versions_are_refused(tmp_path, monkeypatch):
     with pytest.raises(ValueError, match="different binning"):
         tpp.PPNNCorrelation(BINS, max_sep=0.5).read(SAMPLES / "correlation_v1.fits")
     with monkeypatch.context() as patch:
-        patch.setattr(tpp.PPNNCorrelation, "_format", Format("pp_vers", 99, "correlation"))
+        patch.setattr("treecorr_pp._correlation.records.PAIR_COUNTS", Format("pp_vers", 99, "correlation"))
         example().write(tmp_path / "w.fits")
     with pytest.raises(OSError, match="version 99; upgrade"):
         tpp.PPNNCorrelation.from_file(tmp_path / "w.fits")

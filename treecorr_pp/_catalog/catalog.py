@@ -42,6 +42,9 @@ class PPCatalog(ExtendedCatalog):
         0 or 1; NaN or masked where there is no spectrum.
     labeled : array of bool or True, optional
         Marks the objects whose `truth` is to be used. True says that every object has a spectrum.
+    star : array of bool, optional
+        Marks the objects whose spectrum is of a star, or of anything else that is no galaxy. Each is a labeled
+        contaminant, and needs neither `truth` nor `z_spec`.
     strata, label_prob, label_bits : array, optional
         The label design, at most one: each object's stratum, its independent chance of a label, or its
         fiber-assignment bits (with ``nrealizations`` and ``noffset``). The default is a simple random sample.
@@ -82,6 +85,7 @@ class PPCatalog(ExtendedCatalog):
         noisy: ArrayLike | None = None,
         truth: ArrayLike | None = None,
         labeled: ArrayLike | None = None,
+        star: ArrayLike | None = None,
         strata: ArrayLike | None = None,
         label_prob: ArrayLike | None = None,
         label_bits: ArrayLike | None = None,
@@ -109,6 +113,7 @@ class PPCatalog(ExtendedCatalog):
             "noisy": noisy,
             "truth": truth,
             "labeled": labeled,
+            "star": star,
             "id": id,
             "noisy_w": noisy_w,
             "features": features,

@@ -15,7 +15,7 @@ from .._core.sampling.designs import Columns, Design, LabelDesign, SimpleRandom,
 from .._core.sampling.field_design import InFields, parts_of_fields
 from .._core.sampling.leaks import leaky_features
 from .._core.sampling.sample import Sample
-from .._reading.inputs import JOIN_KEYS, Inputs
+from .._reading.inputs import BIN_Z, JOIN_KEYS, Inputs
 from .._typing import Array
 from .._warnings import LeakWarning, warn
 from .arguments import Keywords
@@ -26,7 +26,13 @@ D = TypeVar("D", bound=LabelDesign)
 
 _DESIGN_COLUMNS = ("strata", "label_prob", "label_bits")
 #: Options that the package sets for itself.
-HIDDEN = ("_z_range", "_z_edges", "_feature_names", "_fit_chances")
+HIDDEN = (
+    "_z_range",
+    "_z_edges",
+    "_feature_names",
+    "_fit_chances",
+    *(BIN_Z + form for form in ("_col", "_eval", "_ext")),
+)
 KEYWORDS = Keywords(
     columns=(
         "noisy",
@@ -38,6 +44,8 @@ KEYWORDS = Keywords(
         "features",
         "z_spec",
         "spec_field",
+        "star",
+        BIN_Z,
     ),
     options=("trust_noisy", "nrealizations", "noffset", "feature_cols", "parent_size", *HIDDEN, *JOIN_KEYS),
 )
@@ -50,7 +58,7 @@ def _has_features(inputs: Inputs) -> bool:
 def check_options(inputs: Inputs) -> None:
     """Refuse arguments that do not go together."""
     options = inputs.options
-    given = [name for name in KEYWORDS.columns if inputs.has(name) and name != "id"]
+    given = [name for name in KEYWORDS.columns if inputs.has(name) and name not in ("id", BIN_Z)]
     given += [key for key in ("feature_cols", "parent_size") if key in options]
     designs = [name for name in _DESIGN_COLUMNS if name in given]
     if "_fit_chances" in options:
@@ -186,6 +194,8 @@ def read_labels(reader: LabelReader) -> tuple[dict[str, Array], Design]:
     }
     if inputs.has("id"):
         columns["id"] = reader.ids()
+    if inputs.has("star"):
+        columns["star"] = reader.stars.astype(float)
     if inputs.has("noisy_w"):
         columns["noisy_w"] = reader.noisy_w(columns["noisy"])
     if inputs.has("z_spec") or reader.z_range:

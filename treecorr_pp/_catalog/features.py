@@ -95,7 +95,7 @@ def _listed_column(inputs: Inputs, key: str | int, rows: slice, ignore: Array | 
     if not expression.is_row_by_row:
         raise ValueError(f"feature_cols: {key!r} must be a column, or an expression of one row at a time.")
     evaluated = expression.evaluate(rows, ignore)
-    return evaluated.column.without(evaluated.from_missing)
+    return evaluated.known(vouched=True)
 
 
 def hold_features(inputs: Inputs) -> None:

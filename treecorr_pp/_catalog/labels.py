@@ -9,6 +9,7 @@ import re
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -19,12 +20,14 @@ from .._reading.column import Column
 from .._reading.expressions import Evaluated
 from .._reading.inputs import Inputs
 from .._reading.sentinels import sentinels_in, weight_sentinel
+from .._reading.standard import bin_numbers, in_range
 from .._reading.units import converted
 from .._typing import Array
 from .._warnings import LeakWarning
 
 #: Redshifts outside this range can only be sentinels for a missing one.
 _REDSHIFTS = -0.5, 50
+_NAME_THE_STARS = "If they are stars, say so with star, as in star_eval=\"SPECTYPE == 'STAR'\"."
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,16 +71,9 @@ class LabelReader:
         column = self._read(name).column.numeric(~self.used)
         return converted(column, "") if column.is_quantity else column
 
-    def _in_range(self, redshifts: Column) -> Array:
-        """Compared in the stored type, in which 0.7 equals the edge 0.7."""
-        assert self.z_range is not None
-        return (
-            (self.z_range[0] <= redshifts.values) & (redshifts.values < self.z_range[1]) & ~redshifts.missing
-        )
-
     def noisy(self) -> Array:
         column = self._numeric("noisy")
-        noisy = column.numbers() if self.z_range is None else self._in_range(column).astype(float)
+        noisy = column.numbers() if self.z_range is None else in_range(column, self.z_range).astype(float)
         self.refuse(
             np.isnan(noisy), "noisy", column, "Every object needs a noisy label, not NaN; 0 is a safe guess."
         )
@@ -86,10 +82,7 @@ class LabelReader:
 
     def photo_z_bins(self) -> Array:
         """For a redshift bin: which of all the bins each photo-z is in, from 1, or 0 for none."""
-        column, edges = self._numeric("noisy"), self.inputs.options["_z_edges"]
-        return (np.digitize(column.numbers(), np.array(edges, _float_type(column))) % len(edges)).astype(
-            float
-        )
+        return bin_numbers(self._numeric("noisy"), self.inputs.options["_z_edges"])
 
     def photo_z_leaks(self, z_spec: Array) -> tuple[str, ...]:
         """For a redshift bin: warn if the photo-z are the spectroscopic ones, and return what was said."""
@@ -117,6 +110,7 @@ class LabelReader:
             )
         return np.where(is_valid & self.used, weights, 0)
 
+    @cached_property
     def _marked(self) -> tuple[Array, Array]:
         """Where `labeled` is True, and where it rests on a missing value."""
         if not self.inputs.has("labeled"):
@@ -132,31 +126,92 @@ class LabelReader:
         )
         return self.used & (column.values == 1), evaluated.from_missing
 
+    def _from_spectrum(self, name: str, needed: Array) -> tuple[Evaluated, Column]:
+        """What a spectrum says in the `needed` rows. It is missing where it rests on a blank, or has no spectrum."""
+        marked, unsure = self._marked
+        evaluated = self.inputs.read(name, self.rows, ~needed)
+        column, has_spectrum = evaluated.known(vouched=marked & ~unsure), self.inputs.has_spectrum(self.rows)
+        reads_spectra = any(table is self.inputs.joined for table, _ in self.inputs.columns_of(name))
+        if has_spectrum is not None and (reads_spectra or name == "star"):
+            column = column.without(~has_spectrum)
+        return evaluated, column.numeric(~needed)
+
+    @cached_property
+    def stars(self) -> Array:
+        """The labeled objects whose spectrum is no galaxy's. They are contaminants, whatever `truth` says."""
+        marked = self._marked[0]
+        if not self.inputs.has("star"):
+            return np.zeros_like(marked)
+        column = self._from_spectrum("star", marked)[1]
+        self.refuse(
+            marked & ~np.isin(column.values, (0, 1)) & ~column.missing,
+            "star",
+            column,
+            "It must be True or False.",
+        )
+        return marked & (column.values == 1)
+
+    def _refuse_blanks(self, blank: Array, column: Column) -> None:
+        """Refuse objects that have no `truth`, though `labeled` says that they do."""
+        has_spectrum, joined = self.inputs.has_spectrum(self.rows), self.inputs.joined
+        if has_spectrum is not None and joined is not None and (blank & ~has_spectrum).any():
+            row = range(self.inputs.nrows)[self.rows][int(np.argmax(blank & ~has_spectrum))]
+            message = (
+                f"labeled is True in row {row + 1} of the catalog, which has no spectrum in {joined.name}."
+            )
+            for table, key in self.inputs.columns_of("labeled"):
+                if table is not joined and joined.has(key):
+                    message += (
+                        f" Both tables have {key}, and it was read from the catalog. For that of the spectra, write "
+                        f'truth_file["{key}"] in labeled_eval.'
+                    )
+            raise ValueError(message)
+        advice = f"It is missing, but labeled is True. If such spectra failed, make labeled False. {_NAME_THE_STARS}"
+        self.refuse(blank, "truth", column, advice)
+
+    def _warn_of_blanks(self, blank: Array, evaluated: Evaluated) -> None:
+        """A spectrum without a redshift may have failed, or be of a star. To drop the stars would bias the result."""
+        if self.inputs.has("star") or not blank.any():
+            return
+        has_spectrum = self.inputs.has_spectrum(self.rows)
+        if (
+            has_spectrum is None
+        ):  # In one table, a column that most of these objects lack must be from the spectra.
+            gaps = [column.incomplete for column in evaluated.inputs.values()]
+            has_spectrum = np.any(
+                [np.zeros_like(blank), *(~gap for gap in gaps if gap[blank].mean() > 0.5)], axis=0
+            )
+        if (blank & has_spectrum).any():
+            self.inputs.warn(
+                f"Some objects have a spectrum, but their {self._called('truth')} rests on a blank, so they count as "
+                f"not observed. {_NAME_THE_STARS} If their spectra failed, make labeled False for them."
+            )
+
     def truth(self) -> Array:
-        """0 or 1, and NaN without a spectrum. Whatever is computed from a missing value is missing."""
-        marked, unsure = self._marked()
-        evaluated = self.inputs.read("truth", self.rows, ~marked)
-        column = evaluated.column.without(evaluated.from_missing).numeric(~marked)
-        self.refuse(marked & column.missing & ~unsure, "truth", column, "It is missing, but labeled is True.")
-        labeled = marked & ~column.missing
+        """0 or 1, and NaN without a spectrum."""
+        marked, unsure = self._marked
+        needed = marked & ~self.stars
+        evaluated, column = self._from_spectrum("truth", needed)
+        self._refuse_blanks(needed & column.missing & ~unsure, column)
+        labeled = needed & ~column.missing
         if self.z_range is None:
             truth = column.numbers()
             self._refuse_sentinels(
                 labeled & ~np.isin(truth, (0, 1)), evaluated, "It must be 0, 1 or missing (NaN)."
             )
         else:
-            truth = self._in_range(column).astype(float)
+            truth = in_range(column, self.z_range).astype(float)
             impossible = (column.values <= _REDSHIFTS[0]) | (column.values >= _REDSHIFTS[1])
             self._refuse_sentinels(labeled & impossible, evaluated, "That is no redshift.")
         if self.z_range is not None or "truth_eval" in self.inputs.options:
             self._warn_of_sentinels(evaluated, labeled)
-        return np.where(labeled, truth, np.nan)
+            self._warn_of_blanks(needed & column.missing, evaluated)
+        return np.select([self.stars, labeled], [0.0, truth], np.nan)
 
     def z_spec(self, truth: Array) -> Array:
-        """The redshifts of the labeled objects. Those that are not targets may lack one."""
-        name, labeled = "truth" if self.z_range else "z_spec", ~np.isnan(truth)
-        evaluated = self.inputs.read(name, self.rows, ~labeled)
-        column = evaluated.column.without(evaluated.from_missing).numeric(~labeled)
+        """The redshifts of the labeled objects. Those that are not targets may lack one, and stars have none."""
+        name, labeled = "truth" if self.z_range else "z_spec", ~np.isnan(truth) & ~self.stars
+        column = self._from_spectrum(name, labeled)[1]
         z = column.numbers()
         is_redshift = (z > _REDSHIFTS[0]) & (z < _REDSHIFTS[1])
         self.refuse((truth == 1) & ~is_redshift, name, column, "Every labeled target needs its redshift.")
@@ -279,10 +334,6 @@ class LabelReader:
         column = self._read(name).column.typed(~self.used)
         self.refuse(column.incomplete, name, column, "Every object needs its bits, with no missing values.")
         return column.values
-
-
-def _float_type(column: Column) -> np.dtype[np.generic]:
-    return column.values.dtype if column.values.dtype.kind == "f" else np.dtype(float)
 
 
 def _as_number(name: str) -> str | int | float:

@@ -30,6 +30,7 @@ _NEEDED = (
     "id",
     "z_spec",
     "spec_field",
+    "star",
 )
 #: These cut the spectra too. The table may lack them if it has been cut already.
 _CUTS = ("flag", "wpos")

@@ -7,7 +7,6 @@ from collections.abc import Collection, Hashable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import treecorr
 import yaml
 
@@ -15,7 +14,7 @@ from .. import _bridge
 from .._catalog.arguments import keys_in_use, suggestion
 from .._catalog.base import ExtendedCatalog
 from .._catalog.catalog import PPCatalog
-from .._catalog.redshift_bins import by_bin
+from .._catalog.redshift_bins import by_bin, ranges_of
 from .._footprint import Footprint
 from .._reading.files import decode
 from .._reading.inputs import is_set
@@ -181,12 +180,25 @@ def catalog(
     return cls(*source(config, key), num=int(key.endswith("2")))
 
 
-def footprint(config: Settings) -> Footprint | None:
+def footprints(config: Settings) -> list[Footprint]:
+    """No mask, or one, or one for each redshift bin if any key of theirs lists a value for each."""
     if "mask_file" not in config:
-        return None
-    return Footprint.from_file(
-        config["mask_file"], **{_MASK[k]: config[k] for k in config.keys() & _MASK.keys()}
-    )
+        return []
+    given = {key: config[key] for key in config.keys() & {"mask_file", *_MASK}}
+    lists = {key: value for key, value in given.items() if isinstance(value, list)}
+    nbins = len(ranges_of(config["z_edges"])) if "z_edges" in config else 1
+    for key, values in lists.items():
+        if len(values) not in (1, nbins):
+            raise ValueError(
+                f"{key} lists {len(values)} values. Give one, or one for each of the bins of z_edges."
+            )
+    masks = []
+    for k in range(max(map(len, lists.values()), default=1)):
+        own = given | {key: values[k % len(values)] for key, values in lists.items()}
+        masks.append(
+            Footprint.from_file(own.pop("mask_file"), **{_MASK[key]: value for key, value in own.items()})
+        )
+    return masks
 
 
 def _for_randoms(config: Settings) -> Settings:
@@ -201,14 +213,16 @@ def randoms_for_bins(config: Settings, key: str = "rand_file_name") -> list[PPCa
     if "z_edges" not in config:
         refuse(config, ["rand_files_by_bin"], "{} needs z_edges, the edges of the redshift bins.")
         return [randoms(config, key)]
-    nbins, theirs = np.size(config["z_edges"]) - 1, _for_randoms(config)
-    owns = by_bin({name: theirs[name] for name in theirs.keys() & _bridge.CATALOG_KEYS}, max(nbins, 1))
+    nbins, theirs = len(ranges_of(config["z_edges"])), _for_randoms(config)
+    owns = by_bin({name: theirs[name] for name in theirs.keys() & _bridge.CATALOG_KEYS}, nbins)
     if key == "rand_file_name" and "rand_files_by_bin" in config:
         refuse(config, [key], "Give {} or rand_files_by_bin, not both.")
         files = config["rand_files_by_bin"]
         if not isinstance(files, list) or len(files) != nbins:
             raise ValueError(f"rand_files_by_bin must list one file for each of the {nbins} bins.")
         owns = [own | {key: file} for own, file in zip(owns, files)]
+    elif key == "rand_file_name" and key not in config:
+        return [*footprints(config)]
     elif key not in config or not owns[0]:
         return [randoms(config, key)]
     shared = {name: value for name, value in theirs.items() if name.removeprefix("rand_") not in owns[0]}
@@ -218,7 +232,7 @@ def randoms_for_bins(config: Settings, key: str = "rand_file_name") -> list[PPCa
 def randoms(config: Settings, key: str = "rand_file_name") -> PPCatalog | Footprint | None:
     """The catalog of randoms at `key`, or else the footprint, or else None."""
     if key not in config:
-        return footprint(config) if key == "rand_file_name" else None
+        return next(iter(footprints(config)), None) if key == "rand_file_name" else None
     files, options = source(_for_randoms(config), key)
     try:
         return PPCatalog(files, options, num=int(key.endswith("2")), is_rand=True)

@@ -80,19 +80,24 @@ _COLUMN = _or_list(KeyType("a name", lambda value: value if isinstance(value, in
 _KEYS_OF_TYPE = {
     WHOLE: "npatch nbins nrandoms rr_nrandoms seed folds basis_size basis_order nmu npi",
     NUMBER: "floor area pi_max",
-    FLAG: "learn keep_given progress kmeans_alt mask_nest",
-    TEXT: "normalization engine correction nn_statistic patch_method weighting basis method mask_coord cache_dir "
-    "angular_weights parent_ra_units parent_dec_units cov mask_file nn_file_name plot_file_name "
+    FLAG: "learn keep_given progress kmeans_alt",
+    TEXT: "normalization engine correction nn_statistic patch_method weighting basis method cache_dir "
+    "angular_weights parent_ra_units parent_dec_units cov nn_file_name plot_file_name "
     "sacc_file_name twopoint_file_name basis_file_name campaign_file_name",
     _or_list(TEXT): "file_name file_name2 rand_file_name rand_file_name2 file_list file_list2 rand_file_list "
-    "rand_file_list2 rand_files_by_bin rr_file_name source_file_name truth_file parent source_nz_file",
+    "rand_file_list2 rand_files_by_bin rr_file_name source_file_name truth_file parent source_nz_file "
+    "mask_file mask_coord",
     _COLUMN: "feature_cols mask_column",
-    _or_list(FLAG): "trust_noisy",
+    _or_list(FLAG): "trust_noisy mask_nest",
     _or_list(NUMBER): "match_radius",
     _or_list(WHOLE): "nrealizations noffset mask_nside",
     _or_list(_any_of(WHOLE, _SIZES)): "parent_size",
     _or_list(_any_of(NUMBER, _words("fit"))): "label_prob",
-    KeyType("a list of numbers", _numbers): "z_edges nz_edges angular_bins",
+    KeyType("a list of numbers", _numbers): "nz_edges angular_bins",
+    _any_of(
+        KeyType("a list of numbers", _numbers),
+        KeyType("of [low, high]", lambda value: [*map(_numbers, value)]),
+    ): "z_edges",
     _any_of(
         _words("all", "auto"), KeyType("a list of pairs of bins", _pairs)
     ): "pairs lensing_pairs shear_pairs",

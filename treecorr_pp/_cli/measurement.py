@@ -51,7 +51,8 @@ def arguments(config: Settings, comm: Communicator | None) -> tuple[list[Randoms
     options: Settings = {"comm": comm, "rng": config.get("seed")}
     for_rr = configs.randoms_for_bins(config, "rr_file_name")
     options["rr_randoms"] = config.get("rr_nrandoms", for_rr if for_rr[0] else None)
-    options["footprint"] = None if isinstance(randoms[0], Footprint) else configs.footprint(config)
+    masks = [] if isinstance(randoms[0], Footprint) else configs.footprints(config)
+    options["footprint"] = masks[0] if len(masks) == 1 else masks or None
     if comm is not None and "num_threads" not in config:
         from mpi4py import MPI
 

@@ -329,7 +329,7 @@ class PPNNCorrelation(Correlation, _bridge.NNHooks):
 
     def _estimate(self, partners: Partners) -> None:
         """Set `xi`, and all that TreeCorr needs to make its covariance."""
-        state.set_partners(self, partners)
+        state.set_pair_estimate(self, partners)
         rr = self._set_xi(self.tot)
         state.set_shot_noise(self, self._shot_noise_times(rr), rr)
         state.set_cov(self, None)

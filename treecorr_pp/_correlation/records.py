@@ -83,7 +83,9 @@ def _load_pair_count(dd: treecorr.NNCorrelation, record: Record) -> None:
     dd.normalization = record["settings"]["normalization"]
     dd.correction = record["settings"].get("correction", "full")
     state.update(dd, autos=[from_record(type(dd), saved) for saved in record.get("autos", ())])
-    state.set_partners(dd, {name: from_record(type(dd), saved) for name, saved in record["partners"].items()})
+    state.set_pair_estimate(
+        dd, {name: from_record(type(dd), saved) for name, saved in record["partners"].items()}
+    )
 
 
 def _load_field(corr: treecorr.Corr2, record: Record) -> None:

@@ -109,7 +109,7 @@ def fill_from_file(corr: C, file: SavedFile) -> C:
     except (KeyError, SyntaxError, IndexError, TypeError, ValueError) as error:
         raise OSError(f"{file.path} is damaged, or has other bins than this correlation: {error!r}") from None
     if partners:
-        state.set_partners(corr, partners)
+        state.set_pair_estimate(corr, partners)
     if "cov" in file.sections:
         state.set_cov(corr, np.array(file.sections["cov"].array, float))
     return corr
@@ -169,5 +169,5 @@ def load_pickle(corr: treecorr.Corr2, pickled: Record) -> None:
     load_record(corr, pickled["record"])
     if is_pair_count(corr):
         state.update(corr, autos=pickled.get("autos", ()))
-        state.set_partners(corr, pickled["partners"])
+        state.set_pair_estimate(corr, pickled["partners"])
     vars(corr).update(pickled["users_attributes"])

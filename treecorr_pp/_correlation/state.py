@@ -2,28 +2,31 @@
 
 A correlation holds three things:
 
-1. Its `State`. The `Terms` there are the record of what was counted.
-2. TreeCorr's public arrays, such as ``weight``, ``tot`` and ``meanr``. They show the terms, with a and b applied.
+1. Its `State`. The `Terms` there are the record of what was counted, and the `Estimate` knows the errors of ``xi``.
+2. TreeCorr's public arrays, such as ``weight``, ``tot``, ``meanr`` and ``xi``. They show the corrected terms.
 3. What TreeCorr keeps for its covariances: the RR, DR and RD of a pair count, and the fields of `_bridge.Hidden`.
 
-After each step they are as follows. A step that changes the arrays also drops the covariance, which is made again when
-it is next asked for.
+After each step they are as follows.
 
-=======================  ==========================  =================================  ==============================
-Step                     Terms                       Arrays                             Estimate
-=======================  ==========================  =================================  ==============================
-``clear``                None                        Zero                               None
-``process``, ``+=``      The old plus the new        Sums over the pairs                None; see the note
-``finalize``             Unchanged                   Means, for separations and fields  Made, for a field
-``calculateXi``          With the randoms' patches   With ``xi`` and ``varxi``          Made, from these randoms
-A resample, on a copy    Unchanged                   Those of the resample              Unchanged
-Loading our format       Those that were saved       Those that were saved              Made again, if there was one
-Loading TreeCorr's       From its patches, or None   Those that were saved              As above, for a pair count
-=======================  ==========================  =================================  ==============================
+=====================  ===========================  ======================================  =========================
+Step                   Terms                        Arrays                                  `Estimate`
+=====================  ===========================  ======================================  =========================
+``clear``              None                         Zero; a pair count's ``xi`` is stale    None
+``process``            Those of the new count       As after ``finalize``                   As after ``finalize``
+``+=``                 The old plus the new         Sums over the pairs; ``xi`` is stale    None
+``finalize``           Unchanged                    Means, for separations and fields       Made for a field
+``calculateXi``        The same counts              With ``xi`` and ``varxi``               Made, from these randoms
+A resample, on a copy  Unchanged                    Those of the resample                   Unchanged
+Loading our format     Those that were saved        Those that were saved, ``xi`` too       Made, if there was one
+Loading TreeCorr's     From its patches, or None    Those that were saved, ``xi`` too       Made, if it holds an RR
+=====================  ===========================  ======================================  =========================
 
-``process`` first clears and afterwards finalizes, unless it is told not to. A pair count without labels behaves as
-TreeCorr's does: it adds to its arrays as they stand, even if the user has changed them, and keeps its old estimate. A
-field around lenses without labels is left to TreeCorr's own code, and has no terms.
+- ``process`` is ``clear``, ``+=`` and ``finalize``, unless it is told to leave out the first or the last.
+- ``+=`` finalizes again if either corrected count had been finalized. It refuses the corrections "cross" and "blend".
+- A step that changes the arrays drops the covariance, which is made again when it is next asked for.
+- A pair count without labels behaves as TreeCorr's does instead. It adds to its arrays as they stand, even if the user
+  has changed them, and keeps its old estimate and covariance until the next ``calculateXi``.
+- A field around lenses without labels is left to TreeCorr's own code, and has no terms.
 
 ``results``, the counts of each pair of patches, is made from the terms on first use. A user may then change it, and we
 cannot know when. So whatever starts from the terms of the user's own object calls `take_edits` first.
@@ -199,7 +202,7 @@ def add(corr: treecorr.Corr2, terms: Terms, counted_by: treecorr.NNCorrelation |
 
 
 def add_scaled(corr: treecorr.Corr2, terms: Terms) -> None:
-    """Accumulate a count whose labels are not pooled with ours: each keeps its own a and b."""
+    """Accumulate a count whose labels are not pooled with ours: each keeps its own scaling of the residuals."""
     take_edits(corr)
     if old := state_of(corr).terms:
         set_terms(corr, combiner.scaled(old))
@@ -263,7 +266,7 @@ def _forget_estimate(corr: treecorr.Corr2) -> None:
         _bridge.set_hidden(corr, rr_weight=None)
 
 
-def set_partners(dd: treecorr.NNCorrelation, partners: Partners) -> None:
+def set_pair_estimate(dd: treecorr.NNCorrelation, partners: Partners) -> None:
     """Give a pair count its RR, DR and RD, and make its correction from them and from any `State.autos`."""
     correction = None
     if partners and is_corrected(dd):

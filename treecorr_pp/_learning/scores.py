@@ -7,6 +7,8 @@ import numpy as np
 from scipy.stats import rankdata
 from sklearn.base import clone
 from sklearn.impute import SimpleImputer
+from sklearn.model_selection import GridSearchCV, RandomizedSearchCV
+from sklearn.pipeline import Pipeline
 from sklearn.utils import get_tags
 from sklearn.utils.validation import has_fit_parameter
 from threadpoolctl import ThreadpoolController
@@ -84,6 +86,17 @@ def _allows_missing(model: Model) -> bool:
     )
 
 
+def _weight_keyword(model: Model) -> str | None:
+    """The argument of ``fit`` that takes sample weights. In a pipeline they go to the last step."""
+    if isinstance(model, Pipeline):
+        name, last = model.steps[-1]
+        keyword = _weight_keyword(last)
+        return keyword and f"{name}__{keyword}"
+    if isinstance(model, GridSearchCV | RandomizedSearchCV):  # These pass their arguments on.
+        return _weight_keyword(model.estimator)
+    return "sample_weight" if has_fit_parameter(model, "sample_weight") else None
+
+
 class _Fitted:
     """A copy of a model, fitted to some labels."""
 
@@ -105,13 +118,13 @@ class _Fitted:
                     if key.endswith("random_state") and parameters[key] is None
                 }
             )
-        is_weighted = isinstance(model, GuardedBoosting) or (
-            np.ptp(weights) > 0 and has_fit_parameter(model, "sample_weight")
-        )
+        options = {}
+        if isinstance(model, GuardedBoosting):
+            options["sample_weight"] = weights / weights.mean()
+        elif np.ptp(weights) > 0 and (keyword := _weight_keyword(model)):
+            options[keyword] = weights / weights.mean()
         if self.constant is None:
-            self.model.fit(
-                self._filled(X), y, **({"sample_weight": weights / weights.mean()} if is_weighted else {})
-            )
+            self.model.fit(self._filled(X), y, **options)
 
     def _filled(self, X: Array) -> Array:
         return X if self.imputer is None else self.imputer.transform(X)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import repeat
 from typing import TypeAlias
 
 import numpy as np
@@ -9,6 +10,7 @@ import treecorr
 
 from .. import _bridge
 from .._catalog.base import ExtendedCatalog, contents_of, was_given
+from .._catalog.binned_randoms import randoms_in_bin
 from .._catalog.catalog import PPCatalog, default_nrandoms, draw_randoms
 from .._catalog.derived import as_extended, thinned, with_columns, with_patches
 from .._counting.parallel import on_each, on_root
@@ -21,6 +23,8 @@ Randoms: TypeAlias = _bridge.Catalog | Footprint
 
 #: k-means settles long before it has seen all the randoms.
 _POINTS_PER_PATCH = 1000
+#: Enough randoms that a footprint which cuts most of them leaves plenty for k-means.
+_MOST_TO_CUT = 10**6
 #: A place is beyond some randoms if a circle around it that expects this many has none. At an edge or in a partly
 #: covered pixel that happens by chance, but for under this share of the places.
 _NEIGHBORS, _BY_CHANCE = 8, 0.02
@@ -112,7 +116,12 @@ def _kmeans(
 ) -> Array:
     """New centers, over all the places that some `randoms` reach inside any footprint."""
     if options["footprint"] is not None:
-        randoms = [with_patches(thinned(rand, 10**6), None, options["footprint"]) for rand in randoms]
+        cuts = (
+            options["footprint"]
+            if isinstance(options["footprint"], Sequence)
+            else repeat(options["footprint"])
+        )
+        randoms = [with_patches(thinned(rand, _MOST_TO_CUT), None, cut) for rand, cut in zip(randoms, cuts)]
     thin = _union([thinned(rand, _POINTS_PER_PATCH * npatch) for rand in randoms])
     if npatch > thin.nobj:
         raise ValueError(f"npatch={npatch} is more than the {thin.nobj} randoms; use fewer patches.")
@@ -185,6 +194,12 @@ def _checked_footprints(
         raise ValueError(_NOTHING_TO_DRAW_FROM)
     if options["footprint"] is None and len(drawn_from) == len(randoms):
         return list(drawn_from)
+    if isinstance(options["footprint"], Sequence):
+        if drawn_from or not all(isinstance(given, Footprint) for given in options["footprint"]):
+            raise ValueError(
+                "A list as footprint must hold a Footprint for each bin, and cuts catalogs of randoms."
+            )
+        return list(options["footprint"])
     footprints = drawn_from if options["footprint"] is None else [options["footprint"], *drawn_from]
     if any(given is not footprints[0] or not isinstance(given, Footprint) for given in footprints):
         raise ValueError("footprint must be a Footprint, and the only one.")
@@ -208,6 +223,36 @@ def _wanted_for_rr(randoms: Sequence[Randoms], options: Options) -> list[treecor
     return wanted
 
 
+def _for_each_bin(
+    cats: Sequence[treecorr.Catalog], randoms: Sequence[Randoms], options: Options
+) -> tuple[Sequence[Randoms], Options]:
+    """The randoms, and those for RR. Each bin gets its own if it has its own footprint, or if they have redshifts."""
+    masks = options["footprint"] if isinstance(options["footprint"], Sequence) else None
+    if masks is not None and (len(masks) != len(cats) or options["rr"] is not None):
+        raise ValueError(
+            f"A list as footprint needs one for each of the {len(cats)} bins, and does not go with rr."
+        )
+
+    def in_bins(given: Sequence[Randoms]) -> Sequence[Randoms]:
+        shared = list(given) * (len(cats) // len(given))
+        own = [
+            randoms_in_bin(rand, cat, may_cut=options["rr"] is None)
+            if isinstance(rand, _bridge.Catalog)
+            else rand
+            for rand, cat in zip(shared, cats)
+        ]
+        return own if masks or any(new is not old for new, old in zip(own, shared)) else given
+
+    for_rr = options["rr_randoms"]
+    if isinstance(for_rr, _bridge.Catalog):
+        for_rr = [for_rr]
+    if not isinstance(for_rr, Sequence) or len(for_rr) != len(randoms):
+        return in_bins(randoms), options
+    both = in_bins(randoms), in_bins(for_rr)
+    randoms, for_rr = (list(each) * (max(map(len, both)) // len(each)) for each in both)
+    return randoms, {**options, "rr_randoms": for_rr}
+
+
 def arrange(
     cats: Sequence[treecorr.Catalog],
     randoms: Sequence[Randoms],
@@ -216,6 +261,7 @@ def arrange(
     rng: np.random.Generator,
 ) -> Arranged:
     """`randoms` are one set for all of `cats`, or one for each."""
+    randoms, options = _for_each_bin(cats, randoms, options)
     footprints, comm = _checked_footprints(cats, randoms, options), options["comm"]
     data, shapes = [as_extended(cat) for cat in cats], [as_extended(cat) for cat in sources]
     size = options["nrandoms"]
@@ -225,8 +271,11 @@ def arrange(
     wanted = [size if isinstance(rand, Footprint) else rand for rand in randoms] + _wanted_for_rr(
         randoms, options
     )
-    keys = [id(rand) if isinstance(rand, _bridge.Catalog) else -k for k, rand in enumerate(wanted)]
-    rands: dict[int, tuple[ExtendedCatalog, Footprint | None]] = {}
+    keys = [
+        (id(rand), id(cut)) if isinstance(rand, _bridge.Catalog) else k
+        for k, (rand, cut) in enumerate(zip(wanted, 2 * footprints))
+    ]
+    rands: dict[object, tuple[ExtendedCatalog, Footprint | None]] = {}
     for key, rand, footprint in zip(keys, wanted, 2 * footprints):
         if not isinstance(rand, _bridge.Catalog):
             assert footprint is not None

@@ -77,7 +77,7 @@ class Options(CountOptions, total=False):
     kmeans_init, kmeans_alt
         How new patches are made, as in ``treecorr.Catalog``.
     footprint : Footprint, optional
-        Cuts both the data and a catalog of randoms.
+        Cuts both the data and a catalog of randoms. A list has one for each bin.
     nrandoms : int, optional
         How many to draw from a footprint. The default is five for each object, and at least 50,000.
     rr_randoms : catalog or int, optional
@@ -100,7 +100,7 @@ class Options(CountOptions, total=False):
     patch_centers: Array | PathLike | None
     kmeans_init: Literal["tree", "random", "kmeans++"]
     kmeans_alt: bool
-    footprint: Footprint | None
+    footprint: Footprint | Sequence[Footprint] | None
     nrandoms: int | None
     rr_randoms: treecorr.Catalog | Sequence[treecorr.Catalog] | int | None
     rr: treecorr.NNCorrelation | None

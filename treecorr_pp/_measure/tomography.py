@@ -160,7 +160,7 @@ class Tomography(Measurement):
             state.update(
                 dd, autos=[with_partners(shared[auto["dd"]], auto) for auto in saved.get("autos", ())]
             )
-            state.set_partners(dd, {name: shared[place] for name, place in saved["partners"].items()})
+            state.set_pair_estimate(dd, {name: shared[place] for name, place in saved["partners"].items()})
             return dd
 
         for function in record["spectra"]:

@@ -1,4 +1,9 @@
-"""From a catalog and a footprint to a result."""
+"""From a catalog and a footprint to a result.
+
+`Analysis.estimate` takes the steps of a script. It counts DD, DR and RR (`count_terms` in `_correlation/jobs.py`, where
+a correction adds its own counts), and calls ``calculateXi``, which makes the `Correction`. The formula of the full
+correction is in `_core/counts/combiner.py`, and that of the cross correction is `OneWayEstimate.unmix`.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Unpack

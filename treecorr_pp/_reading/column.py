@@ -149,9 +149,10 @@ def _from_arrow(array: Any) -> tuple[Array, Array]:
     absent = np.asarray(array.is_null())
     if types.is_integer(array.type) or types.is_floating(array.type) or types.is_boolean(array.type):
         return np.asarray(array.fill_null(False if types.is_boolean(array.type) else 0)), absent
-    if hasattr(array.type, "value_type") and len(widths := array.value_lengths().drop_null().unique()) <= 1:
+    is_list = hasattr(array.type, "value_type") and not hasattr(array.type.value_type, "value_type")
+    if is_list and len(widths := array.value_lengths().drop_null().unique()) == 1 and widths[0].as_py():
         flat, flat_mask = _from_arrow(array.flatten())
-        shape = len(array), widths[0].as_py() if len(widths) else 1
+        shape = len(array), widths[0].as_py()
         values, mask = np.zeros(shape, flat.dtype), np.ones(shape, bool)
         values[~absent], mask[~absent] = flat.reshape(-1, shape[1]), flat_mask.reshape(-1, shape[1])
         return values, mask
@@ -174,15 +175,17 @@ def _unwrap(given: Any) -> tuple[Array, ArrayLike]:
 
 
 def _cell_text(cell: object) -> str:
-    if cell is np.ma.masked:
+    if cell is np.ma.masked or cell is None:
         return ""
     cell = cell.item() if isinstance(cell, np.generic) else cell
     return cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)
 
 
 def _from_rows(rows: Array, name: str) -> Column:
-    """A column from an object array whose elements are vectors, or missing."""
-    present = np.array([np.ndim(row) > 0 for row in rows])
+    """A column from an object array whose elements are vectors, or missing. An empty vector is missing too."""
+    present = np.array([np.ndim(row) > 0 and np.size(row) > 0 for row in rows])
+    if not present.any():
+        return as_column(np.full(len(rows), np.nan), name)
     if len({np.size(row) for row in rows[present]}) > 1:
         raise ValueError(f"{name} has rows of different lengths.")
     if {type(row) for row in rows[present]} == {np.ndarray}:
@@ -202,17 +205,30 @@ def _from_objects(cells: Array, name: str) -> Column:
     return text if any(issubclass(kind, str | bytes) for kind in types) else text.typed()
 
 
+def _up_to_null(cells: Array) -> Array:
+    """Bytes of fixed width end at their first NUL, in FITS and HDF5. A C program may leave anything after it."""
+    if not cells.size:
+        return cells
+    letters = np.ascontiguousarray(cells).view(np.uint8).reshape(cells.size, -1)
+    has_ended = np.logical_or.accumulate(letters == 0, axis=1)
+    return np.where(has_ended, np.uint8(0), letters).view(cells.dtype).reshape(cells.shape)
+
+
 def as_column(given: ArrayLike, name: str = "") -> Column:
     """Any array-like as a `Column`. One of shape (n, 1) becomes (n,)."""
     values, mask = _unwrap(given)
     if values.dtype.kind not in "biufOSTU":
         raise ValueError(f"{name} holds {values.dtype} values, which are neither real numbers nor text.")
+    if 0 in values.shape[1:]:
+        raise ValueError(f"{name} has no values in its rows.")
     missing = np.broadcast_to(mask, values.shape)
     if values.dtype.kind in "OT":
         column = _from_objects(np.where(missing, np.array(None), values.astype(object)), name)
         values, missing = column.values, column.missing
     elif values.dtype.kind in "SU":
-        text = np.strings.decode(values, "utf-8", "replace") if values.dtype.kind == "S" else values
+        text = (
+            np.strings.decode(_up_to_null(values), "utf-8", "replace") if values.dtype.kind == "S" else values
+        )
         values = np.asarray(np.strings.strip(_blanked(text.astype(text.dtype.newbyteorder("=")), missing)))
         missing = np.isin(np.strings.lower(values), MISSING)
     else:

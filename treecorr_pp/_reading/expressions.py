@@ -6,6 +6,7 @@ import importlib
 import keyword
 import re
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -13,14 +14,26 @@ import numpy as np
 import treecorr
 
 from .._typing import Array
+from .blanks import ASKS_FOR_NAN, CHOOSERS, BlankTracer, called
 from .column import Column, as_column, row_number
 from .spectra import JoinedTable
 from .table import Key, Table
 
 #: Besides NumPy's ufuncs, the functions whose result in one row does not depend on the others.
-_ROW_BY_ROW = {"where", "isin", "clip", "astype", "nan_to_num", "abs", "round", "strip", "lower", "upper"}
+_ROW_BY_ROW = {
+    "where",
+    "isin",
+    "clip",
+    "astype",
+    "nan_to_num",
+    "abs",
+    "round",
+    "strip",
+    "lower",
+    "upper",
+    "select",
+}
 _ROW_BY_ROW |= {"startswith", "endswith", "int32", "int64", "uint32", "uint64", "float32", "float64"}
-_ASKS_FOR_NAN = {"isnan", "isfinite", "nan_to_num"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +42,8 @@ class Evaluated:
 
     column: Column
     inputs: dict[str, Column]
+    #: The rows in which the expression read a blank, but chose a value that does not rest on it, as np.where can.
+    is_filled_in: Array | None = None
 
     @property
     def from_missing(self) -> Array:
@@ -37,8 +52,22 @@ class Evaluated:
             [np.zeros(len(self.column.values), bool), *(c.incomplete for c in self.inputs.values())], axis=0
         )
 
+    def known(self, vouched: Array | bool = False) -> Column:
+        """The result, which is missing where it rests on a blank.
+
+        Where all that it read is blank, there may be nothing to speak of, so a value that was filled in stands only in
+        the rows that the user has `vouched` for.
+        """
+        if self.is_filled_in is None:
+            return self.column.without(self.from_missing)
+        is_all_blank = np.all([column.incomplete for column in self.inputs.values()], axis=0)
+        return self.column.without(self.from_missing & ~(self.is_filled_in & (vouched | ~is_all_blank)))
+
     def take(self, rows: Array | slice) -> "Evaluated":
-        return Evaluated(self.column.take(rows), {name: c.take(rows) for name, c in self.inputs.items()})
+        inputs = {name: column.take(rows) for name, column in self.inputs.items()}
+        return Evaluated(
+            self.column.take(rows), inputs, None if self.is_filled_in is None else self.is_filled_in[rows]
+        )
 
 
 def reference(key: Key, table: Table, tables: Sequence[Table]) -> str:
@@ -73,8 +102,10 @@ def _picked_elements(node: ast.AST) -> str | None:
     return index if re.fullmatch(r"(:|\.\.\.),[-\d:, \[\]]+", index) else None
 
 
-def _called(node: ast.Call) -> str:
-    return node.func.attr if isinstance(node.func, ast.Attribute) else ast.unparse(node.func)
+def _picked(column: Column, pick: str) -> Column:
+    """The `_picked_elements` of a vector column."""
+    values, missing = (eval(f"cells[{pick}]", {"cells": x}) for x in (column.values, column.missing))
+    return replace(column, values=values, missing=missing)
 
 
 class Expression:
@@ -109,7 +140,7 @@ class Expression:
             node.id for node in nodes if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)
         }
         self._bound |= {node.arg for node in nodes if isinstance(node, ast.arg)}
-        self._calls = {_called(node) for node in nodes if isinstance(node, ast.Call)}
+        self._calls = {called(node) for node in nodes if isinstance(node, ast.Call)}
         #: For each mention of a column: the lookup that finds it, and its key.
         self._mentions = {node: found for node in nodes if (found := self._mentioned(node)) is not None}
 
@@ -125,7 +156,7 @@ class Expression:
             return None
         parent = self._parents[node]
         if isinstance(parent, ast.Call) and (
-            node is parent.func or _called(parent) == "astype" and hasattr(builtins, node.id)
+            node is parent.func or called(parent) == "astype" and hasattr(builtins, node.id)
         ):
             return None
         if isinstance(parent, ast.Attribute) and node.id in _modules():
@@ -154,7 +185,7 @@ class Expression:
                 return False
             if isinstance(node, ast.Attribute) and node.attr in ("size", "shape", "T"):
                 return False
-            among = node.args[1:] if isinstance(node, ast.Call) and _called(node) == "isin" else []
+            among = node.args[1:] if isinstance(node, ast.Call) and called(node) == "isin" else []
             if any(each in self._mentions for argument in among for each in ast.walk(argument)):
                 return False
         return all(
@@ -166,7 +197,7 @@ class Expression:
         while (node := self._parents[node]) is not self._tree:
             if isinstance(node, ast.Compare):
                 return any(map(_holds_text, [node.left, *node.comparators]))
-            is_test = isinstance(node, ast.Call) and _called(node) not in ("astype", "view", "where")
+            is_test = isinstance(node, ast.Call) and called(node) not in ("astype", "view", "where")
             if is_test and any(map(_holds_text, ast.iter_child_nodes(node))):
                 return True
         return False
@@ -174,7 +205,7 @@ class Expression:
     def _is_used_as_a_number(self, node: ast.AST) -> bool:
         parent = self._parents[node]
         return isinstance(parent, ast.Compare | ast.BinOp) or (
-            isinstance(parent, ast.Call) and _called(parent) == "isin"
+            isinstance(parent, ast.Call) and called(parent) == "isin"
         )
 
     def evaluate(self, rows: slice, ignore: Array | None = None) -> Evaluated:
@@ -194,13 +225,11 @@ class Expression:
                 columns[lookup, key] = column if as_written else column.typed(ignore)
             return columns[lookup, key]
 
-        for (
-            node,
-            mention,
-        ) in self._mentions.items():  # NumPy finds that no text equals a number, without a word.
+        # NumPy finds that no text equals a number, without a word.
+        for node, mention in self._mentions.items():
             if mention not in as_text and self._is_used_as_a_number(node):
                 read(*mention).refuse_bad_cells(ignore)
-        asks_for_nan = bool(self._calls & _ASKS_FOR_NAN)
+        asks_for_nan = bool(self._calls & ASKS_FOR_NAN)
 
         def as_stored(lookup: str, key: Key) -> Array:
             column = read(lookup, key)
@@ -216,19 +245,39 @@ class Expression:
                     columns[mention].refuse_bad_cells(ignore)
                 raise ValueError(f"Cannot evaluate {self._label}: {error}") from None
 
-        column, inputs = as_column(result, self._label), self._inputs(columns)
-        for used in inputs.values():
+        evaluated = Evaluated(as_column(result, self._label), self._inputs(columns))
+        rests_on_blank = evaluated.from_missing
+        if self._calls & CHOOSERS and rests_on_blank.any() and columns.keys() <= set(self._mentions.values()):
+            tracer = BlankTracer(
+                self._blanks(columns), partial(self._run, as_stored, len(wanted)), len(wanted)
+            )
+            with suppress(Exception):  # A part cannot be evaluated alone, as inside a comprehension.
+                rests_on_blank = rests_on_blank & tracer.rests_on_blank(self._tree)
+                evaluated = replace(evaluated, is_filled_in=evaluated.from_missing & ~rests_on_blank)
+        column = evaluated.column
+        for used in evaluated.inputs.values():
             if used.values.dtype.kind in "biu" and not asks_for_nan:
-                column = column.without(used.incomplete)
-        return Evaluated(replace(column, locate=lambda row: row_number(wanted[row])), inputs)
+                column = column.without(used.incomplete & rests_on_blank)
+        return replace(evaluated, column=replace(column, locate=lambda row: row_number(wanted[row])))
 
-    def _run(self, values_of: Callable[[str, Key], Array], nrows: int) -> Array:
+    def _blanks(self, columns: dict[tuple[str, Key], Column]) -> dict[ast.AST, Array]:
+        """For each mention of a column, or of some elements of one, the rows in which it is blank."""
+        blanks = {}
+        for node, mention in self._mentions.items():
+            blanks[node] = columns[mention].incomplete
+            if pick := _picked_elements(self._parents[node]):
+                blanks[self._parents[node]] = _picked(columns[mention], pick).incomplete
+        return blanks
+
+    def _run(self, values_of: Callable[[str, Key], Array], nrows: int, part: ast.expr | None = None) -> Array:
+        """The value of the expression, or of a `part` of it."""
+        tree = self._tree if part is None else ast.Expression(part)
         names = _modules() | {lookup: _Lookup(partial(values_of, lookup)) for lookup in self._lookups}
         for node, (lookup, key) in self._mentions.items():
             if isinstance(node, ast.Name):
                 names[node.id] = values_of(lookup, key)
         with np.errstate(all="ignore"):  # Rows without a value are judged later, by what they are for.
-            result = np.asanyarray(eval(compile(self._tree, self._option, "eval"), names))
+            result = np.asanyarray(eval(compile(tree, self._option, "eval"), names))
         if result.ndim and len(result) != nrows and result.size != 1:
             raise ValueError(f"it gives {len(result)} values for {nrows} rows")
         return result if result.shape[:1] == (nrows,) else np.resize(result, nrows)
@@ -243,11 +292,7 @@ class Expression:
             if not picks or None in picks:
                 inputs[name] = column
                 continue
-            for pick in picks:
-                values, missing = (
-                    eval(f"cells[{pick}]", {"cells": x}) for x in (column.values, column.missing)
-                )
-                inputs[f"{name}[{pick}]"] = replace(column, values=values, missing=missing)
+            inputs |= {f"{name}[{pick}]": _picked(column, pick) for pick in picks if pick}
         return inputs
 
 

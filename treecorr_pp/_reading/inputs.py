@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Hashable, Iterable, Mapping
+from contextlib import suppress
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -22,7 +23,18 @@ T = TypeVar("T")
 FIELDS = ("k", *(letter + part for letter in "zvgtq" for part in "12"))
 STANDARD = ("x", "y", "z", "ra", "dec", "r", "w", "wpos", *FIELDS)
 #: The options that join a second table of true labels.
-JOIN_KEYS = ("truth_file", "truth_id_col", "match_radius", "truth_ra_col", "truth_dec_col")
+JOIN_KEYS = (
+    "truth_file",
+    "truth_id_col",
+    "match_radius",
+    "truth_ra_col",
+    "truth_dec_col",
+    "truth_quality_col",
+)
+#: The columns that say what a spectrum shows. They are sought in that table first.
+_FROM_SPECTRA = ("truth", "z_spec", "star")
+#: A column of redshifts. The rows are dropped in which it is outside the option "_z_range".
+BIN_Z = "_bin_z"
 #: The options whose lists do not hold one value for each catalog.
 WHOLE_LISTS = ("extra_cols", "truth_file", "feature_cols")
 
@@ -90,7 +102,7 @@ class Inputs:
     @cached_property
     def nrows(self) -> int:
         if self.source is not None:
-            return self.table().nrows
+            return self.table(self.options.get("ra_ext", self.options.get("x_ext"))).nrows
         return next(
             (self.arrays[name].values.size for name in ("x", "ra", "y", "dec") if name in self.arrays), 0
         )
@@ -111,20 +123,38 @@ class Inputs:
             warn(kind(message))
             self._said.add(message)
 
+    @cached_property
+    def _has_default_table(self) -> bool:
+        """It may have none if each column names its own group of an HDF5 file."""
+        with suppress(ValueError):
+            return "ext" in self.options or bool(self.table())
+        return False
+
     def tables_for(self, name: str) -> list[Table]:
         """The tables in which the columns for `name` are sought, in order."""
         own_ext = None if self.joined and name == "truth" else self.options.get(f"{name}_ext")
-        tables = [self.table(own_ext)]
-        if f"{name}_eval" in self.options:  # as in TreeCorr, it sees every extension that is in use
-            others = [
-                ext
-                for key, ext in self.options.items()
+        exts = [own_ext]
+        if f"{name}_eval" in self.options:  # As in TreeCorr, it sees every extension that is in use.
+            keys = [
+                key
+                for key in self.options
                 if key.endswith("_ext") and not (self.joined and key == "truth_ext")
             ]
-            tables += [self.table(ext) for ext in (None, *others)]
+            exts += [None, *(self.options[key] for key in keys)]
+        if self.joined and name in _FROM_SPECTRA or any(ext is not None for ext in exts):
+            exts = [ext for ext in exts if ext is not None or self._has_default_table]
+        tables = [self.table(ext) for ext in exts]
         if self.joined is None:
             return tables
-        return [self.joined, *tables] if name in ("truth", "z_spec") else [*tables, self.joined]
+        return [self.joined, *tables] if name in _FROM_SPECTRA else [*tables, self.joined]
+
+    def has_spectrum(self, rows: slice) -> Array | None:
+        """Which of some rows have a match in the table of spectra, if there is one."""
+        return (
+            None
+            if self.joined is None
+            else self.joined.spectrum_of(np.arange(*rows.indices(self.nrows))) >= 0
+        )
 
     def expression(self, name: str) -> Expression:
         option = f"{name}_eval"
@@ -171,7 +201,7 @@ class Inputs:
             return self._evaluate(name, rows, ignore)
         ((table, key),) = self.columns_of(name)
         column = table.column(key, f"{name}_col", rows, as_written=as_written)
-        return Evaluated(column, {reference(key, table, self.tables_for("labeled")): column})
+        return Evaluated(column, {reference(key, table, self.tables_for(name)): column})
 
     def _evaluate(self, name: str, rows: slice, ignore: Array | None) -> Evaluated:
         expression, wanted, whole = self.expression(name), range(self.nrows)[rows], self.rows

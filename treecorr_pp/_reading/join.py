@@ -35,11 +35,14 @@ class Match:
         The truth-table rows with no catalog object, one for each object.
     duplicates : array
         The truth-table rows whose object was taken by another row.
+    conflicts : array
+        Those of the duplicates that are as good as the row that was taken, but give another label.
     """
 
     rows: Array
     unmatched: Array
     duplicates: Array
+    conflicts: Array
 
     def summary(self) -> str:
         """Return one line with the counts and the first few rows that were left out."""
@@ -48,19 +51,42 @@ class Match:
         parts = [f"Matched {matched} of {total} truth-table rows"]
         for rows, what in ((self.unmatched, "unmatched"), (self.duplicates, "duplicate")):
             parts.append(f"{len(rows)} {what}" + (f" ({_listed(rows)})" if len(rows) else ""))
-        return "; ".join(parts) + "."
+        summary = "; ".join(parts) + "."
+        if len(self.conflicts):
+            summary += (
+                f" In {len(self.conflicts)} of the duplicates ({_listed(self.conflicts)}) the label conflicts with "
+                "that of the spectrum that was used, which is the nearest or the first. To choose by a column, in "
+                "which higher is better, name it as truth_quality_col."
+            )
+        return summary
 
 
-def _assign(objects: Array, repeats: Array, order: Array, size: int) -> Match:
-    """Give each object the first truth row in `order` that points to it (-1 points to none).
+@dataclass(frozen=True, eq=False)
+class Verdicts:
+    """What each row of the truth table says."""
 
-    Truth rows with the same number in `repeats` are of one object. If the catalog lacks it, the first stands for it.
+    #: A number that two spectra share if they give the same label. It is NaN for one that failed.
+    labels: Array
+    #: Higher is better.
+    quality: Array
+
+
+def _assign(objects: Array, repeats: Array, verdicts: Verdicts, distance: Array, size: int) -> Match:
+    """Give each of `size` objects one of the truth rows that point to it (-1 points to none).
+
+    A good spectrum beats a failed one. Next comes the higher quality, then the smaller `distance`, and then the earlier
+    row. Truth rows with the same number in `repeats` are of one object. If the catalog lacks it, the best stands in.
     """
+    labels, quality = verdicts.labels, np.nan_to_num(verdicts.quality, nan=-np.inf)
+    order = np.lexsort((distance, -quality, np.isnan(labels)))
     objects = np.where(objects >= 0, objects, size + repeats)
-    taken, first = np.unique(objects[order], return_index=True)
+    taken, first, place = np.unique(objects[order], return_index=True, return_inverse=True)
+    best = order[first]
     rows = np.full(size, -1, dtype=np.int64)
-    rows[taken[taken < size]] = order[first[taken < size]]
-    return Match(rows, np.sort(order[first[taken >= size]]), np.sort(np.delete(order, first)))
+    rows[taken[taken < size]] = best[taken < size]
+    is_rival = ~np.isnan(labels[order]) & (quality[order] == quality[best[place]])
+    conflicts = order[is_rival & (labels[order] != labels[best[place]])]
+    return Match(rows, np.sort(best[taken >= size]), np.sort(np.delete(order, first)), np.sort(conflicts))
 
 
 def _whole(ids: Array, rows: Array, table: str, limit: int) -> Array:
@@ -114,11 +140,8 @@ def identifiers(column: Column, table: str) -> Array:
     return plain if len(np.unique(plain)) == len(np.unique(ids)) else ids
 
 
-def match_ids(catalog_ids: Column, truth_ids: Column, truth: Array) -> Match:
-    """Join by ID, exactly. Missing IDs never match.
-
-    `truth` holds the values being joined, a row for each ID. Rows that repeat an ID must agree on them.
-    """
+def match_ids(catalog_ids: Column, truth_ids: Column, verdicts: Verdicts) -> Match:
+    """Join by ID, exactly. Missing IDs never match."""
     if "f" in (catalog_ids.values.dtype.kind, truth_ids.values.dtype.kind):  # 1.10 is then the number 1.1
         catalog_ids, truth_ids = catalog_ids.typed(), truth_ids.typed()
     ids, id_rows = identifiers(catalog_ids, "catalog"), np.flatnonzero(~catalog_ids.missing)
@@ -130,20 +153,11 @@ def match_ids(catalog_ids: Column, truth_ids: Column, truth: Array) -> Match:
     ):
         ids, wanted = catalog_ids.values[id_rows], truth_ids.values[wanted_rows]
     size, ntruth = len(catalog_ids.values), len(truth_ids.values)
-    truth = truth.reshape(ntruth, -1)
     examples = f"Catalog IDs start {ids[:3].tolist()}, and truth-table IDs {wanted[:3].tolist()}."
 
     _, first, group = np.unique(wanted, return_index=True, return_inverse=True)
     repeats = np.arange(ntruth)
     repeats[wanted_rows] = wanted_rows[first[group]]
-    own, earlier = truth[wanted_rows], truth[repeats[wanted_rows]]
-    differs = ((own != earlier) & ~(np.isnan(own) & np.isnan(earlier))).any(axis=1)
-    if differs.any():
-        clash = wanted[differs][0]
-        raise ValueError(
-            f"ID {clash} has different values in {_listed(wanted_rows[wanted == clash])} of the truth table. "
-            "Keep one of them."
-        )
 
     if "U" in (ids.dtype.kind, wanted.dtype.kind):
         ids, wanted = ids.astype(str), wanted.astype(str)
@@ -164,7 +178,7 @@ def match_ids(catalog_ids: Column, truth_ids: Column, truth: Array) -> Match:
         raise ValueError(f"No ID of the truth table is in the catalog. {examples} Check the ID columns.")
     objects = np.full(ntruth, -1)
     objects[wanted_rows[hits == 1]] = id_rows[order[start[hits == 1]]]
-    return _assign(objects, repeats, np.arange(ntruth), size)
+    return _assign(objects, repeats, verdicts, np.zeros(ntruth), size)
 
 
 def _directions(ra: Array, dec: Array, table: str) -> tuple[Array, Array, int]:
@@ -177,13 +191,11 @@ def _directions(ra: Array, dec: Array, table: str) -> tuple[Array, Array, int]:
 
 
 def match_positions(
-    ra: Array, dec: Array, truth_ra: Array, truth_dec: Array, radius: float, truth: Array
+    ra: Array, dec: Array, truth_ra: Array, truth_dec: Array, radius: float, verdicts: Verdicts
 ) -> Match:
     """Join each truth row to the nearest object within `radius`. All angles are in radians.
 
-    Of several rows that land on one object, the nearest wins. At equal distances `truth`, the values being
-    joined, decides: a row with values goes before one without, and then the earlier row. Rows that land on no
-    object count as one if they are within `radius` of each other.
+    Rows that land on no object count as one if they are within `radius` of each other.
     """
     from scipy.spatial import cKDTree
 
@@ -191,7 +203,6 @@ def match_positions(
         raise ValueError(f"The match radius must be positive and at most 180 degrees, not {radius} radians.")
     points, point_rows, size = _directions(ra, dec, "catalog")
     wanted, wanted_rows, ntruth = _directions(truth_ra, truth_dec, "truth table")
-    blanks = np.isnan(truth.reshape(ntruth, -1)).sum(axis=1)
     tree = cKDTree(points, balanced_tree=False)
     reach = 2 * np.sin(radius / 2) * (1 + 1e-12)
     chords, nearest = tree.query(wanted, k=2, distance_upper_bound=reach)
@@ -213,4 +224,4 @@ def match_positions(
     if len(strays):
         neighbors = cKDTree(wanted[~found]).query_ball_point(wanted[~found], reach)
         repeats[strays] = strays[[min(near) for near in neighbors]]
-    return _assign(objects, repeats, np.lexsort((blanks, distance)), size)
+    return _assign(objects, repeats, verdicts, distance, size)

@@ -9,7 +9,7 @@ from treecorr.config import parse_unit
 from .._limits import MAX_PATCHES
 from .._typing import Array
 from .column import Column
-from .inputs import FIELDS, STANDARD, Inputs
+from .inputs import BIN_Z, FIELDS, STANDARD, Inputs
 from .sentinels import outlying_sentinel, weight_sentinel
 from .table import as_slice
 from .units import angle_unit, as_angles, conversion, converted
@@ -101,6 +101,17 @@ def _whole_numbers(inputs: Inputs, name: str, column: Column, ignore: Array) -> 
     return np.nan_to_num(values, posinf=0, neginf=0).astype(np.int64)
 
 
+def in_range(redshifts: Column, z_range: tuple[float, float]) -> Array:
+    """Compared in the stored type, in which 0.7 equals the edge 0.7."""
+    return (z_range[0] <= redshifts.values) & (redshifts.values < z_range[1]) & ~redshifts.missing
+
+
+def bin_numbers(redshifts: Column, edges: tuple[float, ...]) -> Array:
+    """Which of the intervals between `edges` each redshift is in, from 1, or 0 for none."""
+    stored = redshifts.values.dtype if redshifts.values.dtype.kind == "f" else float
+    return (np.digitize(redshifts.numbers(), np.array(edges, stored)) % len(edges)).astype(float)
+
+
 def read_weights(inputs: Inputs, rows: slice) -> tuple[dict[str, Array], Array]:
     """Any of "w" and "wpos", which are zero where the flags say so, and the rows that have no weight."""
     flagged = unknown = np.zeros(len(range(inputs.nrows)[rows]), bool)
@@ -111,7 +122,11 @@ def read_weights(inputs: Inputs, rows: slice) -> tuple[dict[str, Array], Array]:
         flagged = (
             _whole_numbers(inputs, "flag", flags, unknown).view(np.uint64) & np.uint64(mask % 2**64) != 0
         )
-    weights = {"w": np.ones(len(flagged))} if inputs.has("flag") else {}
+    if inputs.has(BIN_Z):
+        flagged = flagged | ~in_range(
+            inputs.read(BIN_Z, rows).column.numeric(flagged), inputs.options["_z_range"]
+        )
+    weights = {"w": np.ones(len(flagged))} if inputs.has("flag") or inputs.has(BIN_Z) else {}
     weights |= {
         name: _read_numbers(inputs, name, rows, flagged | unknown)
         for name in ("w", "wpos")

@@ -8,11 +8,12 @@ from treecorr.config import parse_unit
 
 from .._typing import Array
 from .column import Column, as_column
+from .expressions import Evaluated
 from .inputs import JOIN_KEYS, Inputs
-from .join import Match, match_ids, match_positions
+from .join import Match, Verdicts, match_ids, match_positions
 from .opening import Source
 from .spectra import JoinedTable
-from .standard import read_angles, read_weights, sky_unit
+from .standard import bin_numbers, read_angles, read_weights, sky_unit
 from .table import ALL, Table
 from .units import as_angles, conversion, converted
 
@@ -37,6 +38,8 @@ def join_spectra(inputs: Inputs) -> None:
     matcher = _Matcher(inputs, spectra if isinstance(spectra, Source) else Source(spectra))
     if not matcher.spectra.nrows:
         raise ValueError(f"The truth table, {matcher.spectra.name}, has no rows.")
+    if "truth_quality_col" in options:
+        matcher.spectra.index(options["truth_quality_col"], "truth_quality_col")
     for name in matcher.spectra.names:
         matcher.spectra.hold(name)
     inputs.joined = JoinedTable(matcher, inputs.nrows)
@@ -54,33 +57,50 @@ class _Matcher:
     def _is_in_spectra(self, name: str) -> list[bool]:
         return [table is self.inputs.joined for table, _ in self.inputs.columns_of(name)]
 
-    def _on_spectra(self, name: str, ignore: Array | None = None) -> Array:
+    def _on_spectra(self, name: str, ignore: Array | None = None) -> Evaluated:
         """A column or expression that needs nothing of the catalog, for every row of the spectra."""
         options = self.inputs.options
-        if f"{name}_eval" not in options:
-            return self.spectra.column(options[f"{name}_col"], f"{name}_col").numbers(ignore)
-        found = self.inputs.expression(name).on(self.spectra).evaluate(ALL, ignore)
-        return found.column.without(found.from_missing & (name == "truth")).numbers(ignore)
+        if f"{name}_eval" in options:
+            return self.inputs.expression(name).on(self.spectra).evaluate(ALL, ignore)
+        return Evaluated(self.spectra.column(options[f"{name}_col"], f"{name}_col"), {})
 
-    def _rejected(self) -> Array:
-        """The spectra that ``labeled`` turns down. They give way to good ones of the same object."""
-        places = self._is_in_spectra("labeled")
-        return (
-            self._on_spectra("labeled") != 1 if places and all(places) else np.zeros(self.spectra.nrows, bool)
-        )
+    def _flag(self, name: str, default: bool) -> Array:
+        """``labeled`` or ``star`` for every row of the spectra, if they alone give it."""
+        places = self._is_in_spectra(name)
+        if not (places and all(places)):
+            return np.full(self.spectra.nrows, default)
+        evaluated = self._on_spectra(name)
+        return (evaluated.known() if name == "star" else evaluated.column).numbers() == 1
 
-    def _answers(self, rejected: Array) -> Array:
-        """What each spectrum says, so that two of one object can be compared."""
+    def _labels(self, ignore: Array) -> Array:
+        """A number for what each spectrum says, so that two of one object can be compared."""
         if all(self._is_in_spectra("truth")):
-            return self._on_spectra("truth", rejected)
+            truth = (
+                self._on_spectra("truth", ignore).known(vouched=self.inputs.has("labeled")).numeric(ignore)
+            )
+            edges = self.inputs.options.get("_z_edges")
+            return (
+                truth.numbers()
+                if edges is None
+                else np.where(truth.missing, np.nan, bin_numbers(truth, edges))
+            )
+        # The label needs the catalog too, so compare the cells that go into it.
         keys = [key for table, key in self.inputs.columns_of("truth") if table is self.inputs.joined]
-        cells = [self.spectra.column(key, "truth_eval").texts().reshape(len(rejected), -1) for key in keys]
-        return (
-            1.0
-            * np.unique(np.hstack([np.zeros((len(rejected), 1), str), *cells]), axis=0, return_inverse=True)[
-                1
-            ]
+        columns = [self.spectra.column(key, "truth_eval") for key in keys]
+        cells = [
+            np.zeros((len(ignore), 1), str),
+            *(column.texts().reshape(len(ignore), -1) for column in columns),
+        ]
+        has_failed = np.any([np.zeros(len(ignore), bool), *(column.incomplete for column in columns)], axis=0)
+        return np.where(
+            has_failed, np.nan, np.unique(np.hstack(cells), axis=0, return_inverse=True)[1].ravel()
         )
+
+    def _verdicts(self, rejected: Array) -> Verdicts:
+        is_star, quality = self._flag("star", default=False), np.zeros(len(rejected))
+        if (key := self.inputs.options.get("truth_quality_col")) is not None:
+            quality = self.spectra.column(key, "truth_quality_col").numbers(rejected)
+        return Verdicts(np.where(is_star, 0.0, self._labels(rejected | is_star)), quality)
 
     def _dropped(self) -> Array:
         if any(any(self._is_in_spectra(name)) for name in ("flag", "w", "wpos")):
@@ -99,23 +119,23 @@ class _Matcher:
         return self.source.matches[key]
 
     def _match(self, dropped: Array) -> Match:
-        rejected = self._rejected()
+        rejected = ~self._flag("labeled", default=True)  # These give way to good ones of the same object.
         by = self._by_id if self.inputs.has("id") else self._by_position
-        match = by(self._answers(rejected), rejected, dropped)
+        match = by(self._verdicts(rejected), rejected, dropped)
         match.unmatched = match.unmatched[~rejected[match.unmatched]]
         are_missed_objects = "parent_size" in self.inputs.options
         if len(match.duplicates) or (len(match.unmatched) and not are_missed_objects):
             self.inputs.warn(f"{self.spectra.name}: {match.summary()}")
         return match
 
-    def _by_id(self, answers: Array, rejected: Array, dropped: Array) -> Match:
+    def _by_id(self, verdicts: Verdicts, rejected: Array, dropped: Array) -> Match:
         options = self.inputs.options
         ids = self.inputs.read("id", as_written=True).column
         key = options.get("truth_id_col", options.get("id_col", "id"))
         wanted = self.spectra.column(key, "truth_id_col", as_written=True)
-        return match_ids(ids.without(_spare_copies(ids.values, dropped)), wanted.without(rejected), answers)
+        return match_ids(ids.without(_spare_copies(ids.values, dropped)), wanted.without(rejected), verdicts)
 
-    def _by_position(self, answers: Array, rejected: Array, dropped: Array) -> Match:
+    def _by_position(self, verdicts: Verdicts, rejected: Array, dropped: Array) -> Match:
         inputs, radius = (
             self.inputs,
             as_column(self.inputs.options["match_radius"], "match_radius").flattened(),
@@ -137,7 +157,7 @@ class _Matcher:
             [stated] if np.allclose(stated, shared, equal_nan=True) else [stated, shared]
         ):
             try:
-                matches.append(match_positions(ra, dec, truth_ra, truth_dec, radius, answers))
+                matches.append(match_positions(ra, dec, truth_ra, truth_dec, radius, verdicts))
             except ValueError as error:
                 failure = failure or error
         if failure is not None and not matches:

@@ -37,6 +37,8 @@ class CatalogSums:
         Σ (x + x′Ỹ) + a Σ x′(Y − Ỹ), as for the number of targets in eq. 1. The first sum is over all objects and the
         second over the labeled ones, Ỹ is the noisy label, and a is one over the chance of a label. Spectra from a few
         fields cannot be resampled by patches, so each resample keeps its share of all their residuals.
+
+        As in `combiner.scales`, a is applied here only for simple random labels. Otherwise the residuals hold it.
         """
         if resample is None or len(self.known) == 1:
             return self.known.sum(axis=0) + self._label_factor(None) * self.residuals.sum(axis=0)

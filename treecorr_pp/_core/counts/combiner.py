@@ -34,9 +34,12 @@ def scales(terms: Terms, resample: Resample | None = None) -> dict[str, float]:
 
     Notes
     -----
-    In eq. 3 (Farahi 2026, section III), uu has the factor 1, vu has a₁, uv has a₂, and vv has b. Here a is one over the
+    In eq. 3, uu has the factor 1, vu has a₁, uv has a₂, and vv has b. Here a is one over the
     chance that an object is labeled, and b one over the chance that two are. Catalogs with independent spectra have
     b = a₁a₂. Spectra in a few fields are close together far more often than their chances say, so b is 0 for them.
+
+    That is for simple random labels. Under any other design the residuals were divided by their chances before they
+    were counted, and a and b are 1 here.
 
     "self" and "self_v" are the parts of a total from objects paired with themselves, and go as uu and vu.
     """

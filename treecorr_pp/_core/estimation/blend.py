@@ -17,7 +17,8 @@ def best_weight_of_full(cross_variance: Array, difference_variance: Array) -> Ar
     Notes
     -----
     k = τ² / (τ² + σ²) (eq. 12). τ is how far the cross estimate would be from the oracle's with every label known, and
-    σ is the label noise of the full estimate minus the cross one.
+    σ is the label noise of the full estimate minus the cross one. This neglects the covariance of that difference with
+    the cross estimate, whose own label noise is the much smaller.
     """
     total = cross_variance + difference_variance
     return np.divide(cross_variance, total, out=np.ones(len(total)), where=total > 0)

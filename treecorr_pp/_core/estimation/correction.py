@@ -40,7 +40,10 @@ class Catalogs(Protocol):
     def is_auto(self) -> bool: ...
 
     def has_whole_parent(self, side: int) -> bool:
-        """Whether a side holds the objects that its selection rejected, and not just those with spectra."""
+        """Whether a side holds the objects that its selection rejected, and not just those with spectra.
+
+        A catalog in which every noisy label is above 0.5 is taken to lack them.
+        """
         ...
 
     def count_parent(self, side: int) -> Terms:

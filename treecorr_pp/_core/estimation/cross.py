@@ -17,8 +17,9 @@ from .cross_estimate import CrossEstimate
 from .estimator import Counts, landy_szalay
 from .label_noise import LabelNoise
 
-#: The fraction by which the assumption is taken to put the estimate off. On mocks whose photo-z are worse in crowded
-#: places it was 14% (docs/validation.md). A cut catalog assumes more, and has twice as much.
+#: The fraction by which the assumption is taken to put the estimate off, as one standard deviation. Mocks made to
+#: break it, with photo-z that are worse in crowded places, were off by 1.4 times that (docs/validation.md). A cut
+#: catalog assumes more, and has twice as much.
 _ASSUMPTION_ERROR, _ASSUMPTION_ERROR_IF_CUT = 0.1, 0.2
 #: A ratio is far from Gaussian, and its error means little, once its denominator is within three sigma of zero.
 _WEAK_SIGNAL = 1 / 3

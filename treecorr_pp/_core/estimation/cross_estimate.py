@@ -7,8 +7,8 @@ That takes an assumption: the mean noisy label is α for a target and β for any
 around it. The *unmixed label* (u − βw)/(α − β) then has the same mean as a target's weight wY (eq. 6), and can stand in
 for it in one object of each pair. Here w is an object's weight, u is w times its noisy label, and Y is its true label.
 
-Throughout, the *labeled* catalog is the one whose spectra are used, and its *partner* the one whose noisy label is. For
-an auto-correlation they are the same catalog.
+Throughout, the *labeled* catalog is the one whose spectra are used, and its *partner* the one whose noisy label is.
+Between two bins both have spectra, and each takes each role in turn. For an auto-correlation they are one catalog.
 """
 
 from collections.abc import Sequence
@@ -166,22 +166,25 @@ def _one_way(counts: Counts, side: int, auto: "CrossEstimate | None") -> OneWayE
     dd, rr, partner = counts["dd"], counts["rr"], 1 - side
     extra = dd.extra
     assert isinstance(extra, CrossCounts)
-    with_selection = {"dd": dd.corrected_on(None if extra.is_auto else side), "rr": rr}
-    parent_dd = extra.with_parent[partner]
-    with_parent = None if parent_dd is None else {"dd": parent_dd, "rr": rr}
+    # Each count is named for its two sets of weights: y for ŷ, u and w for the partner's, and r for the randoms.
+    y_u = dd.corrected_on(None if extra.is_auto else side)
+    y_w = extra.with_parent[partner]
+    with_selection = {"dd": y_u, "rr": rr}
+    with_parent = None if y_w is None else {"dd": y_w, "rr": rr}
 
     if counts.keys() & {"dr", "rd"}:
         # DR is the first catalog with the randoms, and RD the second. One catalog against itself may have just one.
         with_randoms = counts.get("dr") or counts["rd"], counts.get("rd") or counts["dr"]
-        labeled_dr, partner_dr = with_randoms[side], with_randoms[partner]
-        with_selection |= {"dr": labeled_dr, "rd": partner_dr.without_residuals()}
+        y_r, partner_r = with_randoms[side], with_randoms[partner]
+        u_r = partner_r.without_residuals()
+        with_selection |= {"dr": y_r, "rd": u_r}
         if with_parent:
-            if not isinstance(partner_dr.extra, CrossCounts):
+            if not isinstance(partner_r.extra, CrossCounts):
                 raise ValueError(
                     "DR and RD must be counted with the same correction as DD. Give all one config."
                 )
-            (parent_dr,) = filter(None, partner_dr.extra.with_parent)  # The other side is the randoms.
-            with_parent |= {"dr": labeled_dr, "rd": parent_dr}
+            (w_r,) = filter(None, partner_r.extra.with_parent)  # The entry for the randoms is None.
+            with_parent |= {"dr": y_r, "rd": w_r}
 
     labeled_moments, partner_moments = (extra.moments[0 if extra.is_auto else k] for k in (side, partner))
     assert labeled_moments is not None and partner_moments is not None

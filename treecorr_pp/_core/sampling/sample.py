@@ -135,7 +135,7 @@ class Sample:
 
     @cached_property
     def residual(self) -> Array:
-        """(Y − Ỹ)/π on the labeled objects, and 0 elsewhere."""
+        """Y − Ỹ on the labeled objects, over any `chance`; and 0 elsewhere."""
         return np.zeros(len(self)) if self.truth is None else self.over_chance(self.truth - self.noisy)
 
     @cached_property

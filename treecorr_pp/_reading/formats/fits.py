@@ -44,6 +44,8 @@ def open_fits(file: File, ext: int | str | None) -> Table:
 
 class FitsTable(Table):
     def __init__(self, file: File, number: int, hdu: fits.BinTableHDU | fits.TableHDU) -> None:
+        if hdu.header.get("ZTABLE"):
+            raise ValueError(f"{file.name} is a tile-compressed table. Unpack it first, with funpack.")
         self.name, self._file, self._number = file.name, file, number
         self.names, self.nrows = list(hdu.columns.names), hdu.header["NAXIS2"]
         self._offset, self._row = hdu.fileinfo()["datLoc"], hdu.columns.dtype.newbyteorder(">")
@@ -53,7 +55,7 @@ class FitsTable(Table):
         self._has_fixed_rows = not self._is_text and self._row.itemsize == hdu.header["NAXIS1"]
 
     def read(self, index: int, rows: range, as_written: bool) -> Column:
-        if self._has_fixed_rows and self._formats[index][0] not in "PQX":
+        if self._has_fixed_rows and self._formats[index][0] not in "PQX" and self._row[index].itemsize:
             values = self._decoded(index, self._stored(index, rows))
         else:
             values = self._read_whole(index)[as_slice(rows)]
@@ -97,6 +99,16 @@ class FitsTable(Table):
         # The standard's TNULL is the stored value; for unsigned columns astropy writes the shifted one.
         return np.ma.array(values, mask=(stored == null) | (other_sign & (values == null)))
 
+    def _from_heap(self, index: int, rows: Array) -> Array:
+        """Arrays of variable length. astropy gives text letter by letter, and does not apply TNULL."""
+        null, cells = self._formats[index][1], np.empty(len(rows), object)
+        for k, row in enumerate(rows):
+            if row.dtype.kind in "SU":
+                cells[k] = "".join(letter or " " for letter in np.asarray(row).astype(str).tolist())
+            else:
+                cells[k] = np.ma.masked_equal(row, null) if isinstance(null, int) else row
+        return cells
+
     def _read_whole(self, index: int) -> Array:
         """What has no fixed binary layout: ASCII tables, bit fields and arrays of variable length."""
         path = self._file.unpacked
@@ -104,6 +116,6 @@ class FitsTable(Table):
             data = hdus[self._number].data
             values = np.array(data.field(index))
             if not self._is_text:
-                return values
+                return self._from_heap(index, values) if self._formats[index][0] in "PQ" else values
             cells, null = np.strings.strip(np.asarray(data)[self.names[index]]), self._formats[index][1]
             return np.ma.array(values, mask=np.isin(cells, [b"", str(null or "").strip().encode()]))

@@ -44,7 +44,10 @@ class ParquetTable(Table):
             yield parquet
 
     def read(self, index: int, rows: range, as_written: bool) -> Column:
-        key, parts = self.names[index], []
+        pyarrow, key, parts = require("pyarrow", "parquet", self.name), self.names[index], []
+        kind = self._schema.field(index).type
+        if str(kind) in ("string_view", "binary_view"):  # pyarrow cannot take rows from these.
+            kind = pyarrow.large_binary()
         if rows:
             with self._open() as parquet:
                 sizes = [parquet.metadata.row_group(k).num_rows for k in range(parquet.num_row_groups)]
@@ -55,11 +58,12 @@ class ParquetTable(Table):
                     row_groups=range(first, last + 1), columns=[key], use_threads=False
                 ):
                     share = within(rows, start, start + len(batch))
-                    parts.append(batch.column(key).take(np.arange(share.start, share.stop, share.step)))
+                    cells = batch.column(key).cast(kind)
+                    parts.append(cells.take(np.arange(share.start, share.stop, share.step)))
                     start += len(batch)
                     if start > rows[-1]:
                         break
-        array = require("pyarrow", "parquet", self.name).chunked_array(parts, self._schema.field(index).type)
+        array = pyarrow.chunked_array(parts, kind)
         return replace(as_column(array, f"{self.name}, column {key!r}"), unit=self._units.get(key) or None)
 
 
