@@ -7,6 +7,7 @@ from direct import BINS, Sample, counted, grid, measured
 from direct_fields import Sources
 from mpi4py import MPI
 from numpy.testing import assert_allclose
+from skies import SKY, disc
 
 import treecorr_pp as tpp
 from treecorr_pp._counting.trees import TreeCounter
@@ -60,6 +61,10 @@ ng.calculateXi(rg=rg if comm.rank == 0 else None)
 for corr, cov in zip((ours, ng), wanted):
     assert_allclose(corr.estimate_cov(comm=comm, **options), cov, rtol=1e-4)
 assert_allclose(tpp.wtheta(cat, rand, blend, rr=rr, comm=comm).xi, serial.xi, atol=1e-6)
+
+sky = tpp.simulate.on_footprint(disc(2), 600, labeled=0.5, rng=1).catalog()
+on_mask = [tpp.wtheta(sky, disc(2), SKY, npatch=5, mask_counts="exact", comm=each) for each in (comm, None)]
+assert_allclose(*([result.xi, *result.cov] for result in on_mask), rtol=1e-6)
 
 with pytest.raises(ValueError, match="ranks have different patches"):
     counted(s.catalog(patch_centers=grid(2) + 0.01 * comm.rank), comm=comm)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import healpy as hp
 import numpy as np
 from brute_force import Estimate, Labels, Points
 
@@ -35,10 +36,12 @@ class Survey:
     """Two targets that share their objects and spectra, and randoms. Columns are as a user would give them."""
 
     seed: int
+    #: Whether DR and RR come from a mask, and not from the randoms.
+    is_on_mask: bool = False
 
     def __post_init__(self):
         self.rng = np.random.default_rng([28, self.seed])
-        self.coords = self._pick(list(METRICS))
+        self.coords = "sky" if self.is_on_mask else self._pick(list(METRICS))
         self._choose_options()
         self._place_points()
         self._label_objects()
@@ -78,6 +81,7 @@ class Survey:
         self.config["var_method"], weight = self._pick(SCHEMES)
         self.config |= {"cross_patch_weight": weight} if weight else {}
         self.config["num_bootstrap"] = 6
+        self.config |= {"mask_counts": "exact"} if self.is_on_mask else {}
         self.has_patches = weight is not None or self._sometimes()
 
     def _as_positions(self, unit):
@@ -190,9 +194,19 @@ class Survey:
         return self.columns | {"noisy": noisy, "truth": truth}
 
     def catalogs(self, **more):
-        """The two targets, and the randoms."""
+        """The two targets, and the randoms or the mask."""
         cats = [tpp.PPCatalog(**self.table(k), **self.units, **self.options, **more) for k in (0, 1)]
+        if self.is_on_mask:
+            return [*cats, tpp.Footprint(self.mask)]
         return [*cats, tpp.PPCatalog(**self.random_columns, **self.units, **more)]
+
+    @property
+    def mask(self):
+        """A HEALPix map that covers the survey."""
+        ra, dec = np.radians(hp.pix2ang(16, np.arange(3072), lonlat=True))
+        return np.where(
+            (np.cos(ra) > np.cos(0.62 * SIDE)) & (np.abs(dec) < 0.62 * SIDE), 0.8 + 0.2 * np.cos(9 * ra), 0
+        )
 
     def brute_force(self, i, j):
         has_rd = i != j or not self.is_symmetric or self.config["var_method"] == "marked_bootstrap"

@@ -12,6 +12,7 @@ import pickle
 from itertools import combinations_with_replacement
 from typing import NamedTuple
 
+import healpy as hp
 import numpy as np
 import pytest
 import treecorr
@@ -23,6 +24,7 @@ from random_surveys import Survey
 from scipy.linalg import block_diag
 
 import treecorr_pp as tpp
+from treecorr_pp._catalog import mask_randoms
 from treecorr_pp._cli.main import main
 from treecorr_pp._correlation.state import correction_of
 from treecorr_pp._counting import patch
@@ -59,6 +61,8 @@ def of_result(result):
 def script(survey, pair, options, folder):
     config, (*cats, rand) = survey.config | options, survey.catalogs(**survey.patches)
     is_local = config["var_method"] == "marked_bootstrap"
+    if survey.is_on_mask:
+        rand = tpp.MaskRandoms(rand, cats[0])
 
     def count(*sides):
         corr = tpp.PPNNCorrelation(config, rng=bootstrap_rng())
@@ -125,6 +129,8 @@ def write_tables(survey, folder):
 def low_mem(survey, pair, options, folder):
     names, columns = write_tables(survey, folder)
     cats = [tpp.PPCatalog(name, columns, is_rand=name == names[2]) for name in names]
+    if survey.is_on_mask:
+        cats[2] = tpp.Footprint(survey.mask)
     return of_result(wtheta(survey, pair, options | {"low_mem": True}, cats))
 
 
@@ -133,9 +139,12 @@ def command(survey, pair, options, folder):
     config = survey.config | options | columns | {"nn_file_name": str(folder / "command.fits")}
     config |= {"file_name": names[pair[0]], "rand_file_name": names[2]}
     config |= {"file_name2": names[1]} if pair == (0, 1) else {}
+    if survey.is_on_mask:
+        config["mask_file"] = config.pop("rand_file_name")
+        hp.write_map(config["mask_file"], survey.mask, dtype=float, overwrite=True)
     if survey.has_patches:
         config["patch_centers"] = str(folder / "centers.fits")
-        survey.catalogs(**survey.patches)[2].write_patch_centers(config["patch_centers"])
+        survey.catalogs(**survey.patches)[0].write_patch_centers(config["patch_centers"])
     (folder / "config.yaml").write_text(yaml.safe_dump(config))
     assert main(["run", str(folder / "config.yaml"), "--traceback"]) == 0
     found = of_result(tpp.Result.from_file(config["nn_file_name"]))
@@ -152,7 +161,10 @@ def tomography(survey, pair, options, folder):
     found, place = of_result(result[pair]), result.pairs.index(pair)
     joint = {"joint sigma": result.sigma, "joint file": written_sigma(folder / "bins.fits")}
     found.sigmas.update({name: values.reshape(3, -1)[place] for name, values in joint.items()})
-    assert_same_cov(result.cov, BruteForce(survey, {each: result[each].dd for each in result.pairs}).cov())
+    if not survey.is_on_mask:
+        assert_same_cov(
+            result.cov, BruteForce(survey, {each: result[each].dd for each in result.pairs}).cov()
+        )
     return found
 
 
@@ -236,14 +248,29 @@ def test_every_route_gives_the_sum_over_pairs(seed, tmp_path, monkeypatch):
     pairs = list(combinations_with_replacement((0, 1), 2))
     # With Rlens, the two objects of a pair are not alike, and an auto-correlation takes them in no set order.
     pair = (0, 1) if survey.config["metric"] == "Rlens" else pairs[seed % 3]
-    engines = ["trees", "auto", "direct"] if survey.has_direct_engine else ["trees", "auto"]
     first = script(survey, pair, {}, tmp_path).dd
     brute_force = BruteForce(survey, {pair: first})
     xi, cov, means = brute_force.xi(pair), brute_force.cov(), brute_force.means(pair)
-    has_pairs = ~np.isnan(xi)
+    assert_routes_give(survey, pair, xi, cov, means, first, tmp_path)
 
+
+@pytest.mark.parametrize("seed", range(DRAWS // 6))
+def test_every_route_gives_one_result_on_a_mask(seed, tmp_path, monkeypatch):
+    """No sum over pairs gives the counts with a mask. tests/counting/test_mask.py checks them."""
+    monkeypatch.setattr(patch, "NGROUPS", 32)
+    monkeypatch.setattr(mask_randoms, "_FEWEST_PROBES", 1000)
+    survey, pair = Survey(seed, is_on_mask=True), [(0, 0), (0, 1), (1, 1)][seed % 3]
+    first = script(survey, pair, {}, tmp_path).dd
+    means = BruteForce(survey, {pair: first}).means(pair)
+    assert_routes_give(survey, pair, first.xi, first.cov, means, first, tmp_path)
+
+
+def assert_routes_give(survey, pair, xi, cov, means, first, tmp_path):
+    """`first` is the estimate of the script, whose label noise the others must have."""
+    engines = ["trees", "auto", "direct"] if survey.has_direct_engine else ["trees", "auto"]
+    has_pairs = ~np.isnan(xi)
     for k, route in enumerate(ROUTES):
-        engine = engines[(seed + k) % len(engines)]
+        engine = engines[(survey.seed + k) % len(engines)]
         print(f"{route.__name__} on {engine}: {survey.coords}, {survey.design}, {pair}, {survey.config}")
         if (found := route(survey, pair, {"engine": engine}, tmp_path)) is None:
             continue

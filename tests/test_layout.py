@@ -16,7 +16,7 @@ LAYERS = [
     {"_limits", "_extras", "_bridge", "_pickles", "_warnings"},
     {"_core", "_reading"},
     {"_counting", "_footprint", "_learning", "_storage"},
-    {"_catalog"},
+    {"_catalog", "_figures"},
     {"_checks"},
     {"_correlation"},
     {"diagnostics", "continuous", "bitweights", "active", "simulate"},

@@ -8,6 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 from ._catalog.catalog import PPCatalog
+from ._catalog.mask_randoms import MaskRandoms
 from ._catalog.redshift_bins import redshift_bins
 from ._correlation.ng import PPNGCorrelation, PPNKCorrelation
 from ._correlation.nn import PPNNCorrelation
@@ -20,6 +21,7 @@ from ._warnings import (
     InputWarning,
     LeakWarning,
     LostPairsWarning,
+    MaskWarning,
     PPWarning,
     UncorrectedWarning,
     WeightsWarning,
@@ -47,6 +49,8 @@ __all__ = [
     "InputWarning",
     "LeakWarning",
     "LostPairsWarning",
+    "MaskRandoms",
+    "MaskWarning",
     "Options",
     "PPCatalog",
     "PPNGCorrelation",

@@ -7,6 +7,7 @@ from typing import cast
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ._core.sampling.coverage import Coverage
 from ._limits import check_memory
 from ._pickles import Picklable
 from ._reading.column import as_column
@@ -261,6 +262,16 @@ def coverage_at(footprint: Footprint, vectors: Array) -> Array:
     return footprint._coverage(vectors)
 
 
+def coverage_of(footprint: Footprint) -> Coverage | None:
+    """Return the runs of pixels, or None for mangle polygons, which the pixels only enclose."""
+    if footprint._polygons is not None:
+        return None
+    order = footprint.nside.bit_length() - 1
+    return Coverage.of(
+        order, footprint._pixels, footprint._lengths, footprint._fractions, footprint._to_equatorial
+    )
+
+
 def draw_vectors(footprint: Footprint, n: int, rng: np.random.Generator) -> Array:
     """Return `Footprint.randoms` as unit vectors of shape (3, n)."""
     return footprint._draw(n, rng)
@@ -329,5 +340,6 @@ def _check_fractions(values: Array, pixels: Array | None) -> None:
     if (wrong := values > 1 + _ROUNDING).any():
         raise ValueError(
             f"the map is not a coverage fraction from 0 to 1: {first(wrong)}. Choose the covered pixels, "
-            "as in Footprint(map > 0) for counts or Footprint(map == 0) for flags, or rescale it"
+            "as in Footprint(map > 0) for counts or Footprint(map == 0) for flags. Divide a selection function by its "
+            "largest value"
         )

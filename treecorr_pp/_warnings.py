@@ -39,6 +39,10 @@ class CovarianceWarning(PPWarning):
     """The patches or the randoms do not give a reliable covariance."""
 
 
+class MaskWarning(PPWarning):
+    """The objects do not cover the same sky as the mask or the randoms, or some are listed twice."""
+
+
 class LostPairsWarning(PPWarning):
     """Some pairs are never observed together, so no weight can restore them."""
 

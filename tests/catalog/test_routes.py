@@ -66,7 +66,7 @@ def test_file_or_arrays_loaded_or_not_cut_before_or_after(tmp_path_factory, seed
 
 
 @allows_false_alarms
-@pytest.mark.filterwarnings("ignore:.*duplicate")
+@pytest.mark.filterwarnings("ignore:.*duplicate", "ignore:.*holds no objects")  # The flags cut a strip.
 @settings(max_examples=8)
 @given(st.integers(0, 1000), st.sampled_from([{"id_col": "id"}, {"match_radius": 0.5}]), st.booleans())
 def test_a_cut_catalog_or_its_whole_parent(seed, join, has_repeats):

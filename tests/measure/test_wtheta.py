@@ -1,11 +1,12 @@
 import pickle
 
+import healpy as hp
 import numpy as np
 import pytest
 import treecorr
 from direct import BINS, Sample, counted, grid, measured
 from numpy.testing import assert_allclose
-from skies import SKY, disc
+from skies import SKY, UNITS, disc
 
 import treecorr_pp as tpp
 
@@ -129,3 +130,31 @@ def test_catalogs_that_do_not_go_together():
         tpp.wtheta(s.catalog(patch=np.arange(300) % 3), s.randoms(), BINS)
     with pytest.raises(ValueError, match="randoms have labels"):
         tpp.wtheta(s.randoms(), s.catalog(), BINS)
+
+
+def points(n, seed, rows=slice(None), **more):
+    ra, dec = disc(3).randoms(n, rng=seed)
+    return tpp.PPCatalog(ra=ra[rows], dec=dec[rows], **UNITS, **more)
+
+
+def test_a_mask_may_be_a_file_and_randoms_a_list(tmp_path):
+    mask = np.zeros(hp.nside2npix(128))
+    mask[hp.query_disc(128, hp.ang2vec(0, -20, lonlat=True), np.radians(3))] = 1
+    hp.write_map(tmp_path / "mask.fits", mask, dtype=float)
+    named, given = (
+        tpp.wtheta(points(500, 1), each, SKY, nrandoms=900) for each in (tmp_path / "mask.fits", disc(3))
+    )
+    assert_allclose(named.xi, given.xi)
+    parts = [points(900, 2, slice(400)), points(900, 2, slice(400, None))]
+    listed, whole = (tpp.wtheta(points(500, 1), each, SKY, npatch=4) for each in (parts, points(900, 2)))
+    assert_allclose([listed.xi, *listed.cov], [whole.xi, *whole.cov])
+
+
+def test_patches_may_be_numbered_by_healpix_pixel():
+    pixels = [hp.ang2pix(32, *disc(3).randoms(n, rng=n), lonlat=True) for n in (1000, 2000)]
+    from_zero = [np.searchsorted(np.unique(pixels[1]), each) for each in pixels]
+    found, wanted = (
+        tpp.wtheta(points(1000, 1000, patch=patch), points(2000, 2000, patch=rand_patch), SKY).cov
+        for patch, rand_patch in (pixels, from_zero)
+    )
+    assert_allclose(found, wanted)

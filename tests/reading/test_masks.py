@@ -4,6 +4,7 @@ import bz2
 import pickle
 import sys
 
+import h5py
 import healpy as hp
 import healsparse
 import numpy as np
@@ -120,3 +121,53 @@ def test_a_partial_map_that_healpy_reads_is_read(tmp_path):
     covered = np.maximum(hp.read_map(tmp_path / "mask.fits"), 0).sum()
     area = tpp.Footprint.from_file(tmp_path / "mask.fits").area
     assert area == pytest.approx(covered * hp.nside2pixarea(8, degrees=True)) and covered == 2.5
+
+
+def test_bad_data_is_matched_in_single_precision(tmp_path):
+    values = np.where(np.arange(3072) < 100, 1, -99.99).astype(np.float32)
+    hp.write_map(tmp_path / "mask.fits", values, dtype=np.float32, extra_header=[("BAD_DATA", -99.99)])
+    assert Footprint.from_file(tmp_path / "mask.fits").area == pytest.approx(
+        100 * hp.nside2pixarea(16, degrees=True)
+    )
+
+
+@pytest.mark.parametrize(("form", "finest"), [("1I", 5), ("1J", 13), ("1K", 29)])
+def test_the_ranges_of_a_moc_count_the_finest_pixels_that_fit_their_integers(form, finest, tmp_path):
+    table = fits.BinTableHDU.from_columns(
+        [fits.Column("RANGE", form, array=np.array([70, 75]) << 2 * (finest - 3))]
+    )
+    table.header.update(MOCVERS="2.0", MOCDIM="SPACE", ORDERING="RANGE", COORDSYS="C", MOCORD_S=3)
+    table.writeto(tmp_path / "moc.fits")
+    inside = Footprint.from_file(tmp_path / "moc.fits").contains(
+        *hp.pix2ang(8, np.arange(768), True, lonlat=True)
+    )
+    assert np.flatnonzero(inside).tolist() == [70, 71, 72, 73, 74]
+
+
+@pytest.mark.parametrize("header", ["", "pixelization 1d\nsnapped\n", "real 10\nunit d\nbalkanized\n"])
+def test_the_last_mangle_polygon_gives_the_weight_under_any_header(header, tmp_path):
+    caps = [(1, 0.01), (0, 0.002)]
+    polygons = [
+        f"polygon 0 ( 1 caps, {w} weight, 0 pixel, {2 * np.pi * cap} str):\n 1 0 0 {cap}\n" for w, cap in caps
+    ]
+    (tmp_path / "mask.ply").write_text(f"2 polygons\n{header}{''.join(polygons)}")
+    footprint = Footprint.from_file(tmp_path / "mask.ply")
+    assert footprint.area == pytest.approx(2 * np.pi * 0.008 * np.degrees(1) ** 2, rel=0.01)
+    assert footprint.contains([0, 6, 10], [0, 0, 0]).tolist() == [False, True, False]
+
+
+@pytest.mark.parametrize("layout", ["pixels", "healsparse"])
+def test_both_layouts_of_txpipes_maps(layout, tmp_path):
+    path, pixels, values = tmp_path / "mask.hdf5", np.array([5, 90, 700]), np.array([1, 0.5, 0.25])
+    if layout == "pixels":
+        with h5py.File(path, "w") as file:
+            group = file.create_group("maps/mask")
+            group["pixel"], group["value"] = hp.nest2ring(32, pixels), values
+            group.attrs.update(pixelization="healpix", nside=32, nest=False)
+    else:
+        sparse = healsparse.HealSparseMap.make_empty(4, 32, float)
+        sparse[pixels] = values
+        sparse.write(str(path), format="hdf5", hdf5_group="maps/mask/healsparse")
+    footprint = Footprint.from_file(path)
+    assert footprint.area == pytest.approx(1.75 * hp.nside2pixarea(32, degrees=True))
+    assert footprint.contains(*hp.pix2ang(32, pixels, nest=True, lonlat=True)).all()

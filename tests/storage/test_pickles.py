@@ -89,7 +89,7 @@ def test_every_public_type_has_a_sample():
     modules = [tpp, *(getattr(tpp, name) for name in tpp.__all__ if inspect.ismodule(getattr(tpp, name)))]
     classes = [getattr(module, name) for module in modules for name in module.__all__]
     names = {cls.__name__ for cls in classes if inspect.isclass(cls) and not issubclass(cls, Warning | dict)}
-    assert names - {name.rpartition(".")[2] for name in OBJECTS} == {"PPCatalog", "PIPCatalog"}
+    assert names - {name.rpartition(".")[2] for name in OBJECTS} == {"PPCatalog", "PIPCatalog", "MaskRandoms"}
 
 
 def test_a_new_process_finds_classes_that_load_on_first_use():

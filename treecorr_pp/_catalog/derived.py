@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TypeVar
 
 import numpy as np
@@ -104,6 +104,37 @@ def with_patches(cat: C, centers: Array | None, footprint: Footprint | None = No
         patches or _same_patches(cat)
     )
     return from_rows(cat, rows, footprint, **arguments)
+
+
+def with_patch_numbers(cat: C, patch: Array, npatch: int) -> C:
+    contents = contents_of(cat)
+    rows = InMemory(_copied(cat), contents.columns, design_of(cat), remarks=contents.source.notes)
+    return from_rows(cat, rows, patch=patch, npatch=npatch, save_patch_dir=cat.save_patch_dir)
+
+
+def joined(cats: Sequence[treecorr.Catalog]) -> ExtendedCatalog:
+    """Several catalogs without labels, such as a survey's files of randoms, as one."""
+    parts = [as_extended(cat) for cat in cats]
+    if len(parts) == 1:
+        return parts[0]
+    columns, patches = (
+        [standard_columns(part) | {"w": part.w} for part in parts],
+        [*map(_same_patches, parts)],
+    )
+    is_alike = all(each.keys() == columns[0].keys() for each in columns) and all(
+        each.keys() == patches[0].keys()
+        and np.array_equal(np.array(each.get("patch_centers")), np.array(patches[0].get("patch_centers")))
+        for each in patches
+    )
+    if not is_alike or any(contents_of(part).columns for part in parts):
+        raise ValueError(
+            "The catalogs in a list of randoms must have the same columns and patches, and no labels."
+        )
+    if "patch" in patches[0]:
+        numbers = [np.broadcast_to(part.patch, part.ntot) for part in parts]
+        patches[0] = {"patch": np.concatenate(numbers), "npatch": max(part.npatch for part in parts)}
+    stacked = {name: np.concatenate([each[name] for each in columns]) for name in columns[0]}
+    return from_rows(parts[0], InMemory(stacked, {}, Design()), None, **patches[0])
 
 
 def thinned(cat: C, size: int) -> C:

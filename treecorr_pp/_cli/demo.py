@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from .. import baselines, simulate
+from .._figures import axes
 from .._footprint import Footprint
 from .._measure.wtheta import wtheta
-from .._results import plots
 from .._storage.atomic import atomic
 from .._typing import Array
 from .config import EXAMPLE
@@ -73,7 +73,7 @@ def run(args: argparse.Namespace) -> None:
     print("".join(f"{name:>13}" for name in columns))
     for row in zip(*columns.values()):
         print("".join(f"{value:13.4f}" for value in row))
-    with plots.axes(None, args.output) as ax:
+    with axes(None, args.output) as ax:
         ax.plot(oracle.r, oracle.r * oracle.xi, color="0.3", label="oracle")
         result.plot(ax=ax)
     print(f"\n{result.report.verdict}\nWrote {args.output}")

@@ -81,7 +81,7 @@ _KEYS_OF_TYPE = {
     WHOLE: "npatch nbins nrandoms rr_nrandoms seed folds basis_size basis_order nmu npi",
     NUMBER: "floor area pi_max",
     FLAG: "learn keep_given progress kmeans_alt",
-    TEXT: "normalization engine correction nn_statistic patch_method weighting basis method cache_dir "
+    TEXT: "mask_counts normalization engine correction nn_statistic patch_method weighting basis method cache_dir "
     "angular_weights parent_ra_units parent_dec_units cov nn_file_name plot_file_name "
     "sacc_file_name twopoint_file_name basis_file_name campaign_file_name",
     _or_list(TEXT): "file_name file_name2 rand_file_name rand_file_name2 file_list file_list2 rand_file_list "

@@ -10,9 +10,9 @@ from treecorr.config import parse_unit
 
 from .._catalog.base import input_rows
 from .._catalog.catalog import PPCatalog
+from .._figures import axes
 from .._reading.inputs import Inputs, options_for
 from .._reading.opening import Source
-from .._results.plots import axes
 from .._storage.tables import output_type
 from ..active import Campaign, Estimate, _todo
 from ..active._campaign import add_answers, answers_of, least_for_variance

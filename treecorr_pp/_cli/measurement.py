@@ -36,7 +36,7 @@ KEYS |= {"rr_file_name", "rr_nrandoms", "calibrate", "learn", *_FOR_FITTING}
 
 def arguments(config: Settings, comm: Communicator | None) -> tuple[list[Randoms], Options]:
     """One set of randoms or one for each bin, and the options that the config does not hold as they are."""
-    randoms = [each for each in configs.randoms_for_bins(config) if each is not None]
+    randoms: list[Randoms] = [each for each in configs.randoms_for_bins(config) if each is not None]
     if not randoms:
         raise ValueError("The config needs rand_file_name or mask_file, to say where the survey looked.")
     unused = sorted(key for key in config if key.startswith("rand_") and key[5:] in CATALOG_KEYS)

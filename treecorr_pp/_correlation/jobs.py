@@ -9,7 +9,8 @@ import treecorr
 
 from .. import _bridge
 from .._catalog.base import design_of, sample_of
-from .._core.counts.terms import Terms
+from .._catalog.mask_randoms import USE_RANDOMS, MaskPatch, MaskRandoms, patches_of_mask, spacing_of
+from .._core.counts.terms import FROM_MASK, Terms
 from .._core.estimation.corrections import CORRECTIONS
 from .._core.sampling.designs import PLAIN
 from .._counting import loop
@@ -18,9 +19,9 @@ from .._counting.extra_counts import JobCatalogs
 from .._counting.job import Job, PatchList
 from .._counting.parallel import gather, on_each, root_first
 from .._limits import check_patch_limit
-from .._typing import Array, Communicator, Config
+from .._typing import Array, Communicator, Config, Record
 
-Catalogs: TypeAlias = treecorr.Catalog | list[treecorr.Catalog]
+Catalogs: TypeAlias = treecorr.Catalog | list[treecorr.Catalog] | MaskRandoms
 ENGINES = ("trees", "direct", "auto")
 
 
@@ -37,6 +38,10 @@ def patches_of(cat: Catalogs, low_mem: bool | float = False, comm: Communicator 
     """The patches of a catalog, or a list of catalogs, as one side of a count."""
     if isinstance(cat, list):
         return _as_patch_list(cat)
+    if isinstance(cat, MaskRandoms):
+        parts, centers = patches_of_mask(cat)
+        npatch = 1 if centers is None else len(centers)
+        return PatchList([*parts.values()], [*parts], npatch, MaskPatch.sample, centers, is_mask=True)
 
     def split() -> list[treecorr.Catalog]:
         check_patch_limit(_bridge.known_npatch(cat) or 1)
@@ -63,7 +68,8 @@ def whole_job(cats: list[treecorr.Catalog]) -> Job:
     # Labeled catalogs go through their patches, so that all counts group their labels alike.
     sides = [
         patches_of(cat)
-        if design_of(cat).kind != PLAIN and _bridge.patch_number(cat) is None
+        if isinstance(cat, MaskRandoms)
+        or (design_of(cat).kind != PLAIN and _bridge.patch_number(cat) is None)
         else PatchList([cat], [0], 1, sample_of)
         for cat in cats
     ]
@@ -73,6 +79,17 @@ def whole_job(cats: list[treecorr.Catalog]) -> Job:
 def check_patch_method(patch_method: str) -> None:
     if patch_method not in ("local", "global"):
         raise ValueError(f"Invalid patch_method {patch_method}")
+
+
+def check_suits_mask(corr: treecorr.Corr2, coords: Sequence[str] = (), metric: str | None = None) -> None:
+    """Refuse a count that cannot take its pairs from a mask."""
+    is_on_the_sky = set(coords) <= {"spherical"} and (metric or corr.config["metric"]) in ("Euclidean", "Arc")
+    has_bits = "weighting" in _bridge.settings_of(corr)
+    if not is_on_the_sky or corr.bin_type == "TwoD" or _bridge.kind_of(corr) != "NN" or has_bits:
+        raise ValueError(
+            "Exact counts on a mask are for w(theta) in Log or Linear bins, of objects with ra and dec but with no "
+            f"distances or bits. {USE_RANDOMS}"
+        )
 
 
 def engine_for(
@@ -86,7 +103,13 @@ def engine_for(
     coords = on_each(job.comm, lambda: [side.cats[0].coords for side in job.sides])
     kind = "auto" if job.is_auto else "cross"
     corr.logger.info("Starting process %s %s-correlations", _bridge.kind_of(corr), kind)
-    options: Config = {"metric": metric, "num_threads": num_threads, "corr_only": corr_only}
+    options: Record = {"metric": metric, "num_threads": num_threads, "corr_only": corr_only}
+    if job.has_mask:
+        from .._counting.mask.engine import MaskEngine
+
+        check_suits_mask(corr, coords, metric)
+        spacing = min(spacing_of(side.cats) for side in job.sides if side.is_mask)
+        return MaskEngine(corr, *coords, spacing=spacing, metric=metric, num_threads=num_threads)
     if name != "trees":
         from .._counting.direct.engine import DirectEngine, MergingEngine  # numba takes a while to import
 
@@ -102,6 +125,8 @@ def engine_for(
 def count_terms(counter: Counter, job: Job, settings: Config) -> Terms:
     """The terms of a job. Where its noisy labels were fitted, the selection that the user gave is counted too."""
     normalization = settings.get("normalization", "treecorr")
+    if job.has_mask:
+        counter.notes[FROM_MASK] = np.ones(counter.engine.nbins)
     terms = loop.count(counter, job, normalization)
     if terms.labeled:
         correction = CORRECTIONS[settings.get("correction", "full")]

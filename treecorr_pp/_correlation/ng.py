@@ -8,6 +8,7 @@ import treecorr
 
 from .. import _bridge
 from .._catalog.base import needs_correcting
+from .._catalog.mask_randoms import MaskRandoms
 from .._checks import counts as checks
 from .._checks.errors import uncertain_weights
 from .._checks.labels import check_counted_labels
@@ -21,7 +22,7 @@ from .._typing import Array, Communicator, PathLike
 from .._warnings import warn
 from . import saving, state
 from .base import Correlation
-from .jobs import Catalogs, check_patch_method, patches_of, whole_job
+from .jobs import Catalogs, check_patch_method, check_suits_mask, patches_of, whole_job
 from .records import to_record
 from .state import field_estimate_of, is_corrected, is_left_to_treecorr, state_of, terms_of
 
@@ -41,6 +42,8 @@ class MeanField(Correlation):
     def _has_no_labels(self, *catalogs: Catalogs) -> bool:
         """Whether these catalogs are for TreeCorr's own code. It raises if earlier ones were of the other kind."""
         listed = [cat for side in catalogs for cat in (side if isinstance(side, list) else [side])]
+        if any(isinstance(cat, MaskRandoms) for cat in listed):
+            check_suits_mask(self)
         is_plain = not any(map(needs_correcting, listed))
         self._refuse_mixed_lenses(has_labels=not is_plain)
         return is_plain

@@ -14,6 +14,7 @@ from .._checks import counts as checks
 from .._checks.errors import few_wrong_labels, overstated_errors, rare_pairs
 from .._checks.labels import check_counted_labels
 from .._checks.randoms import rr_from_another_area
+from .._checks.slop import too_much_slop
 from .._core.counts import combiner
 from .._core.counts.resampling import Resample
 from .._core.counts.terms import Terms
@@ -166,7 +167,7 @@ class PPNNCorrelation(Correlation, _bridge.NNHooks):
         sides = sides_of([cat1] if cat2 is None else [cat1, cat2], low_mem, comm)
         job = Job(sides, comm, low_mem)
         is_local = patch_method == "local" and any(side.npatch > 1 for side in sides)
-        has_our_catalogs = any(isinstance(side.cats[0], ExtendedCatalog) for side in sides)
+        has_our_catalogs = job.has_mask or any(isinstance(side.cats[0], ExtendedCatalog) for side in sides)
         if is_local and self._is_like_treecorr and self.engine == "trees" and not has_our_catalogs:
             self._process_with_treecorr(job, metric, num_threads, corr_only)
         else:
@@ -258,6 +259,8 @@ class PPNNCorrelation(Correlation, _bridge.NNHooks):
         checks.check_normalizations(self, partners)
         if self.bin_type == "TwoD":
             checks.check_two_d(counts_of(self, partners))
+        if rr_terms := state_of(partners["rr"]).terms if "rr" in partners else None:
+            warn(*too_much_slop(self, rr_terms))
         if not any(map(is_corrected, (self, *partners.values()))):
             return
         counts = counts_of(self, partners)

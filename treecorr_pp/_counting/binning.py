@@ -15,7 +15,7 @@ from .._typing import Array
 _SEPARATIONS = {"Euclidean": "distance", "Periodic": "distance", "Arc": "angle"}
 _SEPARATIONS |= {"Rperp": "perpendicular", "FisherRperp": "perpendicular"}
 #: With more bins than this, it is quicker to find the bin of each pair.
-_MOST_BINS = 50
+MOST_BINS = 50
 #: The lowest edge is at least this, so that points at one place are no pair.
 _LEAST_SQUARE = 1e-300
 
@@ -91,7 +91,7 @@ class Binning(Picklable):
     def suits_balls(self) -> bool:
         """Whether only a pair's distance matters, and there are few enough edges to test pairs against each."""
         has_direction = self.separation == "perpendicular" or np.isfinite(self.rpar).any() or any(self.period)
-        return not has_direction and self.size <= _MOST_BINS
+        return not has_direction and self.size <= MOST_BINS
 
     @property
     def fits_period(self) -> bool:

@@ -12,6 +12,7 @@ import numpy as np
 import treecorr
 
 from .._bridge import Engine
+from .._core.sampling.coverage import MaskSample
 from .._core.sampling.sample import Sample
 from .._typing import Array
 from .patch import Patch
@@ -65,6 +66,8 @@ class Forest:
     @cached_property
     def u(self) -> list[Tree]:
         sample = self._sample
+        if isinstance(sample, MaskSample):
+            return [Tree(self._engine.mask_tree(sample), 1.0, 1.0, 1.0)]  # type: ignore[attr-defined]
         if sample.noisy is None and sample.factor is None and self._engine.catalogs_keep_trees:
             return [
                 Tree(self._engine.own_tree(self._cat, self._side), 1.0, len(sample) / sample.w.sum(), 1.0)

@@ -32,6 +32,8 @@ class PatchList:
     npatch: int
     sample_of: Callable[[treecorr.Catalog], Sample]
     centers: Array | None = None
+    #: Whether the patches are of a mask, and not of a catalog.
+    is_mask: bool = False
 
 
 def _changed(side: PatchList, change: Callable[[Sample], Sample]) -> PatchList:
@@ -82,6 +84,10 @@ class Job:
     @property
     def is_auto(self) -> bool:
         return len(self.sides) == 1
+
+    @property
+    def has_mask(self) -> bool:
+        return any(side.is_mask for side in self.sides)
 
     def in_both_orders(self) -> "Job":
         """The same job with two sides, so that an auto-correlation holds each pair as (i, j) and as (j, i)."""

@@ -48,7 +48,8 @@ def count(counter: Counter, job: Job, normalization: str) -> Terms:
             "For signed rpar use process(cat, cat), and process(rand, rand) for RR."
         )
     sharing = find_sharing(job, first.patches, second.patches)
-    overlapping = set() if is_plain and normalization == "treecorr" else sharing.overlapping
+    are_totals_products = job.has_mask or (is_plain and normalization == "treecorr")
+    overlapping = set() if are_totals_products else sharing.overlapping
     if overlapping or job.sides[0] is job.sides[-1]:
         engine.skip_zero_separation(in_two_trees=bool(overlapping) or not job.is_auto)
     if first.labeled and len(sharing.common):

@@ -81,7 +81,7 @@ class Patch:
         words = None if sample.bits is None else sample.bits.words
         content = row_hashes(hashes, sample.w, sample.noisy, sample.truth, sample.chance, words)
         row["content"] = checksum(content[sample.w != 0])
-        row["n"], row["m"] = np.count_nonzero(sample.w), sample.labeled.sum()
+        row["n"], row["m"] = sample.nobjects, sample.labeled.sum()
         row["w"], row["u"], row["extent"] = sample.w.sum(), sample.u.sum(), sample.extent
         if sample.truth is not None:
             row["v"] = sample.v.sum()

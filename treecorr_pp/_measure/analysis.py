@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from typing import TypeVar, cast
+from typing import TypeAlias, TypeVar, cast
 
 import numpy as np
 import treecorr
@@ -11,11 +11,14 @@ import treecorr
 from .. import _bridge
 from .._catalog.arguments import column_of, keys_in_use
 from .._catalog.base import ExtendedCatalog, contents_of, design_of, has_weights
+from .._catalog.mask_randoms import MaskRandoms
 from .._checks import counts as checks
+from .._checks.coverage import count_in_pixels, coverage_problems
 from .._checks.errors import overstated_errors, uneven_patches
-from .._checks.label_summary import LabelSummary, problems_of
+from .._checks.label_summary import LabelSummary, banner, problems_of
 from .._checks.labels import mark_checked, summarize_side
 from .._checks.randoms import check_given_rr
+from .._checks.slop import slop_for_mask
 from .._core.counts.influences import Relation
 from .._core.counts.resampling import chosen_scheme
 from .._core.estimation.corrections import CORRECTIONS
@@ -24,22 +27,26 @@ from .._core.sampling.designs import LabelDesign
 from .._correlation import state
 from .._correlation.base import Correlation
 from .._correlation.covariance import joint_cov
-from .._correlation.jobs import patches_of, sides_of
+from .._correlation.jobs import check_suits_mask, patches_of, sides_of
 from .._correlation.nn import PPNNCorrelation, as_pp_correlation
 from .._correlation.state import counts_of, terms_of
 from .._counting.forest import TreeCache
 from .._counting.job import Job
 from .._counting.loop import relate, side_of
 from .._counting.parallel import on_root
-from .._footprint import Footprint
+from .._footprint import Footprint, coverage_of
 from .._limits import check_covariance_limit
+from .._results.separations import Separations
 from .._typing import Array, Config
 from .._warnings import InputWarning, about, warn
 from . import cache
-from .arranging import Randoms, arrange, fills
+from .arranging import Randoms, arrange
 from .options import CATALOG_OPTIONS, resolve
+from .shared_patches import fills
 
 C = TypeVar("C", bound=Correlation)
+#: One side of a count.
+Counted: TypeAlias = ExtendedCatalog | MaskRandoms
 
 
 def _check_catalog_keys(config: Config, cats: Sequence[ExtendedCatalog]) -> None:
@@ -88,6 +95,12 @@ class Analysis:
             # Under MPI, one of TreeCorr's own counts is whole only on rank 0.
             self.options["rr"] = on_root(self.options["comm"], lambda: self.options["rr"])
             checks.check_same_bins(blank, self.options["rr"], "The config and rr")
+        #: What DD changes in the config.
+        self._for_dd: Config = {}
+        if self.options["mask_counts"] == "exact":
+            check_suits_mask(blank)
+            if self.config.get("bin_slop") is None:
+                self._for_dd = {"bin_slop": slop_for_mask(blank)}
         self.symmetric = (
             blank.min_rpar == -blank.max_rpar
             and blank.bin_type != "TwoD"
@@ -104,7 +117,6 @@ class Analysis:
             config or {}, [*arranged.data, *arranged.randoms, *arranged.rr_randoms, *arranged.sources]
         )
         self.cats, self.sources, self.footprints = arranged.data, arranged.sources, arranged.footprints
-        self._draws_randoms = isinstance(randoms[0], Footprint)
         self.shares_randoms = all(rand is arranged.randoms[0] for rand in arranged.randoms)
 
         self.var_method, self._cross_patch_weight = chosen_scheme(
@@ -124,8 +136,9 @@ class Analysis:
             # The marked bootstrap overstates errors unless patch_method is "local".
             self.options["patch_method"] = "local"
         #: Each count with its catalogs, which keeps their ids from being reused.
-        self._made: dict[tuple[object, ...], tuple[Correlation, Sequence[ExtendedCatalog]]] = {}
+        self._made: dict[tuple[object, ...], tuple[Correlation, Sequence[Counted]]] = {}
         self._tree_cache = None if self.options["low_mem"] else TreeCache()
+        self._separations: dict[tuple[int, int], Separations] = {}
         self._estimates: dict[tuple[int, int], PPNNCorrelation] = {}
         if self.options["rr"] is not None and self.shares_randoms:
             self._check_given_rr(self.options["rr"], arranged.randoms[0], blank)
@@ -154,7 +167,9 @@ class Analysis:
         """For each of `cats`, the area in deg² if it is known. A mask may be far wider than the randoms that it cut."""
 
         def area(footprint: Footprint | None, place: int) -> float | None:
-            is_known = footprint and (self._draws_randoms or fills(self._arranged.randoms[place], footprint))
+            is_known = footprint and (
+                self._arranged.is_drawn or fills(self._arranged.randoms[place], footprint)
+            )
             return footprint.area if footprint and is_known else None
 
         if self.shares_randoms:
@@ -165,9 +180,41 @@ class Analysis:
         with _bridge.thread_limit(self._threads):
             return patches_of(cat, self.options["low_mem"], self.options["comm"]).cats
 
-    def randoms_of(self, cat: ExtendedCatalog, for_rr: bool = False) -> ExtendedCatalog:
-        place = [other is cat for other in self.cats].index(True)
-        return (self._arranged.rr_randoms if for_rr else self._arranged.randoms)[place]
+    def _place_of(self, cat: ExtendedCatalog) -> int:
+        return [other is cat for other in self.cats].index(True)
+
+    def randoms_of(self, cat: ExtendedCatalog) -> ExtendedCatalog:
+        return self._arranged.randoms[self._place_of(cat)]
+
+    def _against(self, cat: ExtendedCatalog, for_rr: bool = False) -> Counted:
+        """What a catalog is counted against in DR, or what stands for its area in RR."""
+        randoms = self._arranged.rr_randoms if for_rr else self._arranged.randoms
+        return (self._arranged.masks or randoms)[self._place_of(cat)]
+
+    def separations(self, *cats: ExtendedCatalog) -> Separations | None:
+        """Those of all the pairs on the masks of one catalog or two, if their counts are exact."""
+        first, second = (self.footprints[self._place_of(cat)] for cat in (cats[0], cats[-1]))
+        if first is None or second is None or not self._arranged.masks:
+            return None
+        return self._separations.setdefault((id(first), id(second)), Separations(first, second))
+
+    def _check_coverage(self, jobs: Sequence[Job], are_bins: bool) -> list[str]:
+        """Warn if any catalog does not match its mask or randoms. Returns the same for the report."""
+        notes, checked = [], set()
+        for k, (cat, job, footprint) in enumerate(zip(self.cats, jobs, self.footprints)):
+            # The bins of one parent hold the same objects.
+            key = checksum(side_of(job, 0).patches["id"]), id(self.randoms_of(cat))
+            (is_on_the_sky,) = job.each([[(0, 0)]], lambda patch: patch.cat.ra is not None)
+            if key in checked or not is_on_the_sky:
+                continue
+            checked.add(key)
+            coverage = coverage_of(footprint) if footprint and self._arranged.is_drawn else None
+            problems = coverage_problems(count_in_pixels(job, coverage or self.job([self.randoms_of(cat)])))
+            name = f"Bin {k}" if are_bins else ""
+            with about(name):
+                warn(*problems)
+            notes += [banner(f"{name}: {problem}" if name else problem) for problem in problems]
+        return notes
 
     def check_catalogs(self, are_bins: bool = False) -> tuple[list[LabelSummary | None], list[str]]:
         """Warn of anything amiss. Returns a summary of each catalog's labels, and notes on what was cut or joined."""
@@ -198,7 +245,7 @@ class Analysis:
         for job, summary in zip(jobs, summaries):
             if summary is not None:
                 mark_checked(job, 0)
-        return summaries, list(dict.fromkeys(notes))
+        return summaries, list(dict.fromkeys(notes)) + self._check_coverage(jobs, are_bins)
 
     def check_patch_sizes(self) -> None:
         """Warn if the patches do not suit the sources, or the randoms of some catalog."""
@@ -214,7 +261,7 @@ class Analysis:
             patch.ntot if patch.loaded else contents_of(patch, load=False).source.nrows for patch in patches
         ]
 
-    def job(self, cats: Sequence[ExtendedCatalog], name: str = "") -> Job:
+    def job(self, cats: Sequence[Counted], name: str = "") -> Job:
         """The patches of one catalog or two, ready to count. `name` labels the progress bar."""
         low_mem, comm, wants_bar = self.options["low_mem"], self.options["comm"], self.options["progress"]
         with _bridge.thread_limit(self._threads):
@@ -222,9 +269,7 @@ class Analysis:
         progress = {"desc": name, "delay": 2, "disable": None if wants_bar is None else not wants_bar}
         return Job(sides, comm, low_mem, self._tree_cache, progress)
 
-    def _count(
-        self, name: str, cls: type[C], cats: Sequence[ExtendedCatalog], corr_only: bool, changes: Config
-    ) -> C:
+    def _count(self, name: str, cls: type[C], cats: Sequence[Counted], corr_only: bool, changes: Config) -> C:
         """The finalized count of some catalogs, which is made only once."""
         key = (name, cls, *map(id, cats), corr_only, repr(changes))
         if key not in self._made:
@@ -249,15 +294,17 @@ class Analysis:
             return None
 
     def count(
-        self, name: str, *cats: ExtendedCatalog, means: bool = False, changes: Config | None = None
+        self, name: str, *cats: Counted, means: bool = False, changes: Config | None = None
     ) -> PPNNCorrelation:
         """The count of `cats`, with any `changes` to the config. `name` labels its progress and file.
 
         Counts are faster without their mean separations, which only DD keeps unless `means` is set. They then lack
         the number of pairs too, which the shot noise needs if objects have weights.
         """
-        needs_npairs = self.var_method == "shot" and any(map(has_weights, cats))
-        changes = dict(changes or {})
+        needs_npairs = self.var_method == "shot" and any(
+            isinstance(cat, ExtendedCatalog) and has_weights(cat) for cat in cats
+        )
+        changes = {**(self._for_dd if name == "DD" else {}), **(changes or {})}
         if name == "RR":  # One RR serves every correction.
             changes["correction"] = "full"
         return self._count(name, self.cls, cats, not (means or name == "DD" or needs_npairs), changes)
@@ -272,14 +319,14 @@ class Analysis:
     ) -> dict[str, PPNNCorrelation]:
         """The counts for the auto-correlation of `first`, or its cross with `second`, as "dd", "dr", "rd" and "rr"."""
 
-        def count(name: str, *cats: ExtendedCatalog) -> PPNNCorrelation:
+        def count(name: str, *cats: Counted) -> PPNNCorrelation:
             return self.count(name, *cats, means=means, changes=changes)
 
         dd = (count("DD", first) if second is None else count("DD", first, second)).copy()
         checks.check_total(terms_of(dd))
         counts = {"dd": dd}
         other = first if second is None else second
-        randoms, other_randoms = self.randoms_of(first), self.randoms_of(other)
+        randoms, other_randoms = self._against(first), self._against(other)
         # With one set of randoms and no direction to a pair, RD is the DR of the second catalog.
         is_folded = second is None or (self.symmetric and randoms is other_randoms)
         if self.options["nn_statistic"] == "compensated":
@@ -296,7 +343,7 @@ class Analysis:
             checks.check_same_bins_and_patches(dd, rr, counts_of(dd, rr))
         else:
             sides = [first] if is_folded else [first, other]
-            counts["rr"] = count("RR", *(self.randoms_of(cat, for_rr=True) for cat in sides))
+            counts["rr"] = count("RR", *(self._against(cat, for_rr=True) for cat in sides))
         return counts
 
     def estimate(self, first: ExtendedCatalog, second: ExtendedCatalog | None = None) -> PPNNCorrelation:

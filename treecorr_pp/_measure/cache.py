@@ -10,6 +10,7 @@ import treecorr
 
 from .. import _bridge
 from .._catalog.derived import digest
+from .._catalog.mask_randoms import MaskPatch
 from .._correlation.base import Correlation, process_job
 from .._correlation.records import format_of, load_record, to_record
 from .._counting.job import Job
@@ -29,7 +30,7 @@ def _path_of(name: str, corr: Correlation, job: Job, corr_only: bool, options: O
     """Where the count of a `job` by `corr` is kept."""
 
     def digest_of(patch: treecorr.Catalog) -> str:
-        contents = digest(patch)
+        contents = patch.digest() if isinstance(patch, MaskPatch) else digest(patch)
         if job.low_mem:
             patch.unload()
         return contents.hex()

@@ -33,6 +33,8 @@ def measure(analysis: Analysis, basis: Basis) -> tuple[PPNNCorrelation, continuo
     """DD in the config's bins after calculateXi, and the estimate on `basis`."""
     blank = analysis.blank(analysis.cls)
     require_full_correction(blank.correction, "An estimate on a basis")
+    if analysis.options["mask_counts"] == "exact":
+        raise ValueError("An estimate on a basis needs randoms, so leave out mask_counts='exact'.")
     bins = Bins.of(blank)
     evaluate(basis, np.linspace(*bins.support_of(basis), 3))
     split = math.ceil(_FINE_BINS / blank.nbins)

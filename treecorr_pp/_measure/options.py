@@ -78,6 +78,9 @@ class Options(CountOptions, total=False):
         How new patches are made, as in ``treecorr.Catalog``.
     footprint : Footprint, optional
         Cuts both the data and a catalog of randoms. A list has one for each bin.
+    mask_counts : {"randoms", "exact"}
+        Whether DR and RR come from randoms that are drawn from a footprint, or from the footprint itself. "exact" adds
+        no noise, and chooses the small ``bin_slop`` that DD then needs. Use it with ``engine="auto"``.
     nrandoms : int, optional
         How many to draw from a footprint. The default is five for each object, and at least 50,000.
     rr_randoms : catalog or int, optional
@@ -100,7 +103,8 @@ class Options(CountOptions, total=False):
     patch_centers: Array | PathLike | None
     kmeans_init: Literal["tree", "random", "kmeans++"]
     kmeans_alt: bool
-    footprint: Footprint | Sequence[Footprint] | None
+    footprint: Footprint | PathLike | Sequence[Footprint] | None
+    mask_counts: Literal["randoms", "exact"]
     nrandoms: int | None
     rr_randoms: treecorr.Catalog | Sequence[treecorr.Catalog] | int | None
     rr: treecorr.NNCorrelation | None
@@ -119,6 +123,7 @@ DEFAULTS: Options = {
     "kmeans_init": "tree",
     "kmeans_alt": False,
     "footprint": None,
+    "mask_counts": "randoms",
     "nrandoms": None,
     "rr_randoms": None,
     "rr": None,
@@ -158,6 +163,8 @@ def resolve(config: Config | None, keywords: Config, count_keys: Collection[str]
     options = cast(Options, {**DEFAULTS, **given})
     if options["nn_statistic"] not in ("compensated", "simple"):
         raise ValueError(f"nn_statistic must be compensated or simple, not {options['nn_statistic']!r}.")
+    if options["mask_counts"] not in ("randoms", "exact"):
+        raise ValueError(f"mask_counts must be randoms or exact, not {options['mask_counts']!r}.")
     if options["patch_method"] not in ("global", "local"):
         raise ValueError(f"patch_method must be global or local, not {options['patch_method']!r}.")
     if options["rr"] is not None and (

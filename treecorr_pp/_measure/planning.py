@@ -8,6 +8,7 @@ import numpy as np
 
 from .._catalog.catalog import PPCatalog
 from .._correlation.covariance import other_variance
+from .._figures import axes
 from .._pickles import Picklable
 from .._results import plots
 from .._typing import Array, Config, PathLike
@@ -108,7 +109,7 @@ class Plan(Picklable):
         -------
         matplotlib Axes
         """
-        with plots.axes(ax, file_name) as ax:
+        with axes(ax, file_name) as ax:
             # Several catalogs show their middle separations.
             shown = (
                 self._shown(0)

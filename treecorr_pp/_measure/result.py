@@ -1,6 +1,6 @@
 """What `wtheta` returns."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, replace
 from typing import TYPE_CHECKING, Self, TypeVar
 
@@ -12,8 +12,10 @@ from .._correlation import saving
 from .._correlation.nn import PPNNCorrelation, linked_record
 from .._correlation.records import from_record
 from .._correlation.state import terms_of
+from .._figures import axes
 from .._results import plots
 from .._results.distribution import RedshiftDistribution, distributions_from_record, distributions_to_record
+from .._results.separations import Separations
 from .._results.spectrum import Spectrum
 from .._typing import Array, PathLike, Record
 from ..bitweights import PIPNNCorrelation
@@ -51,6 +53,7 @@ class Result(Measurement):
 
     #: The numbers of the two catalogs. Release 0.1 did not keep them.
     _pair: tuple[int, int] | None = None
+    _separations: Separations | None = None
 
     def __init__(
         self,
@@ -60,8 +63,9 @@ class Result(Measurement):
         curve: BasisEstimate | None = None,
         *,
         pair: tuple[int, int] | None = None,
+        _separations: Separations | None = None,
     ) -> None:
-        self._pair = pair
+        self._pair, self._separations = pair, _separations
         partners = _bridge.partners_of(dd)
         self.dd, self.dr, self.rr = dd, partners.get("dr"), partners["rr"]
         self.curve, self._remarks = curve, list(notes)
@@ -95,6 +99,24 @@ class Result(Measurement):
         """The part of `cov` that is due to which objects were labeled."""
         return self.dd.label_cov()
 
+    def integral_constraint(self, model: Callable[[Array], Array]) -> float:
+        """By how much the estimate is expected to be below a model, since the mean density is the survey's own.
+
+        It is the model's mean over all the pairs on the mask, and needs ``mask_counts="exact"``.
+
+        Parameters
+        ----------
+        model : callable
+            Gives the true w for an array of angles in ``sep_units``, which reach out to the size of the survey.
+
+        Returns
+        -------
+        float
+        """
+        if self._separations is None:
+            raise ValueError("The integral constraint needs a measurement with mask_counts='exact'.")
+        return self._separations.mean_of(lambda angles: model(angles / _bridge.sep_unit(self.dd)))
+
     def __repr__(self) -> str:
         return str(self.report)
 
@@ -115,7 +137,7 @@ class Result(Measurement):
         if self.xi.ndim != 1:
             raise ValueError("Only one-dimensional bins can be plotted; use xi and theta directly.")
         is_log = self.dd.bin_type == "Log"
-        with plots.axes(ax, file_name) as ax:
+        with axes(ax, file_name) as ax:
             if self.curve is not None:
                 self.curve.plot(ax, power=1 if is_log else 0, color="C2", label="on the basis")
             plots.draw_points(ax, self.spectra[0])
@@ -173,6 +195,7 @@ def notes_of(result: Result) -> Record:
         "notes": result._remarks,
         "curve": None if result.curve is None else curves.to_record(result.curve, result.dd),
         "pair": result._pair,
+        "separations": result._separations and result._separations.table,
         "distributions": distributions_to_record(result.distributions),
     }
 
@@ -182,5 +205,7 @@ def with_notes(cls: type[R], dd: PPNNCorrelation, notes: Record) -> R:
     curve = None if notes["curve"] is None else curves.from_record(notes["curve"], dd)
     labels, pair = [LabelSummary(**summary) for summary in notes["labels"]], notes.get("pair")
     result = cls(dd, labels, notes["notes"], curve, pair=None if pair is None else (pair[0], pair[1]))
+    if notes.get("separations") is not None:
+        result._separations = Separations.from_table(notes["separations"])
     result.distributions = distributions_from_record(notes.get("distributions") or [])
     return result

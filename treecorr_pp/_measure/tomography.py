@@ -233,7 +233,10 @@ def measure_clustering(
         sides = sorted(set(pair))
         labels = [summary for k in sides if (summary := summaries[k])]
         with about("Bins {} x {}".format(*pair)):
-            results[pair] = Result(analysis.estimate(*(cats[k] for k in sides)), labels, notes, pair=pair)
+            both = [cats[k] for k in sides]
+            results[pair] = Result(
+                analysis.estimate(*both), labels, notes, pair=pair, _separations=analysis.separations(*both)
+            )
         results[pair].distributions = [distributions[k] for k in sides]
     unmeasured = [pair for pair in combinations(range(len(cats)), 2) if pair not in results]
     relations = {(i, j): analysis.relation(cats[i], cats[j]) for i, j in unmeasured}

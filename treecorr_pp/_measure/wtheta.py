@@ -46,7 +46,8 @@ def wtheta(
     cat : PPCatalog
         Or any other TreeCorr catalog. A ``PIPCatalog`` is counted with the options of ``PIPNNCorrelation``.
     randoms : Footprint or catalog
-        Randoms are drawn from a footprint, and objects outside it are cut.
+        Randoms are drawn from a footprint, which may be given by its file, and objects outside it are cut. A list of
+        catalogs is one set of randoms.
     config : dict, optional
         Any of the other parameters below. Unrelated keys are skipped.
     cat2, randoms2 : optional
@@ -76,6 +77,6 @@ def wtheta(
     dd, curve = (
         (analysis.estimate(*analysis.cats), None) if basis is None else curves.measure(analysis, basis)
     )
-    result = Result(dd, labels, notes, curve, pair=pair)
+    result = Result(dd, labels, notes, curve, pair=pair, _separations=analysis.separations(*analysis.cats))
     result.distributions = distributions
     return result

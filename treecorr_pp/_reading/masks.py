@@ -1,4 +1,4 @@
-"""Masks, from files or from their libraries' objects: HEALPix, HealSparse, MOC and mangle."""
+"""Masks, from files or from their libraries' objects: HEALPix, HealSparse, TXPipe, MOC and mangle."""
 
 import os
 import re
@@ -36,6 +36,8 @@ _IS_NESTED = {"RING": False, "NEST": True, "NESTED": True}
 _NEST_FLAG = {"0": False, "F": False, "FALSE": False, "1": True, "T": True, "TRUE": True}
 #: A MOC numbers its ranges in pixels of this order.
 _MOC_ORDER = 29
+#: In a file, that is the finest order that its integers can hold. This is by their bytes.
+_RANGE_ORDERS = {2: 5, 4: 13, 8: 29}
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,13 +141,17 @@ def _refuse_column(column: str | None) -> None:
 
 
 def _coverage(table: Table, index: list[str], column: str | None, header: Mapping[str, object]) -> Array:
-    """The values beside the `index` columns, with 0 for missing ones. Pixels listed alone are covered."""
+    """The values beside the `index` columns, with NaN for missing ones. Pixels listed alone are covered."""
     names = [name for name in table.names if name not in index]
     if index and not names and column is None:
         return np.ones(table.column(index[0], "column").values.size, bool)
-    values = table.column(_coverage_column(names, column), "column").flattened().values
-    bad = header.get("BAD_DATA")
-    return np.where(values == np.float64(bad), 0, values) if isinstance(bad, int | float) else values
+    found = table.column(_coverage_column(names, column), "column").flattened()
+    values, is_missing, bad = found.values, found.missing, header.get("BAD_DATA")
+    if isinstance(bad, int | float):
+        # The header may have more digits than a column in single precision, or fewer.
+        rounding = 1e-6 if values.dtype.kind == "f" else 0
+        is_missing = is_missing | np.isclose(values, bad, rtol=rounding, atol=0)
+    return np.where(is_missing, np.nan, values) if is_missing.any() else values
 
 
 def _from_ranges(starts: Array, stops: Array, values: Array, order: int) -> Mask:
@@ -160,10 +166,14 @@ def _from_moc_table(table: Table, header: Mapping[str, object], column: str | No
     if str(header.get("MOCDIM", "SPACE")).upper() != "SPACE":
         raise ValueError(f"this MOC is of {header['MOCDIM']}, not of the sky alone: save its spatial part")
     index = next((name for name in table.names if name.upper() in ("UNIQ", "NUNIQ", "RANGE")), table.names[0])
-    cells = table.column(index, "column").flattened().values.astype(np.int64)
+    stored = table.column(index, "column").flattened().values
+    cells = stored.astype(np.int64)
     order = int(str(header.get("MOCORD_S", header.get("MOCORDER", 0))))
-    if str(header["ORDERING"]).strip().upper() == "RANGE":
+    if str(header["ORDERING"]).strip().upper().startswith("RANGE"):
         _refuse_column(column)
+        if len(cells) % 2 or stored.itemsize not in _RANGE_ORDERS:
+            raise ValueError("the ranges of a MOC must be pairs of integers of 16, 32 or 64 bits")
+        cells <<= 2 * (_MOC_ORDER - _RANGE_ORDERS[stored.itemsize])
         mask = _from_ranges(cells[::2], cells[1::2], np.ones(len(cells) // 2), order)
     else:  # A cell of order k is numbered 4 * 4**k + its pixel.
         orders = np.searchsorted(4 * 4 ** np.arange(_MOC_ORDER + 1), cells, "right") - 1
@@ -256,12 +266,41 @@ def mask_in_memory(source: Any, nest: bool | None, coord: str | None, nside: int
     return mask.completed(nest, coord, nside)
 
 
-def _read_healsparse(path: str, name: str, column: str | None) -> Mask:
+def _read_healsparse(path: str, name: str, column: str | None, **options: str) -> Mask:
     healsparse = require("healsparse", "healsparse", name)
     try:
-        return _from_healsparse(healsparse.HealSparseMap.read(path), column)
+        return _from_healsparse(healsparse.HealSparseMap.read(path, **options), column)
     except (RuntimeError, KeyError) as error:
         raise ValueError(f"not a HealSparse map ({error})") from error
+
+
+def txpipe_maps(file: File) -> list[str]:
+    """The names of the maps in a file of TXPipe's. Any other HDF5 file has none."""
+    names: list[str] = []
+
+    def visit(name: str, node: Any) -> None:
+        if hasattr(node, "keys") and ("healsparse" in node or {"pixel", "value"} <= node.keys()):
+            names.append(name)
+
+    with require("h5py", "hdf5", file.name).File(file.unpacked, "r") as root:
+        if "maps" in root:
+            root["maps"].visititems(visit)
+    return names
+
+
+def _read_hdf5(file: File, column: str | None) -> Mask:
+    """A HealSparse map, or one of TXPipe's. Those hold HealSparse maps, or in earlier versions pixels and values."""
+    if not (names := txpipe_maps(file)):
+        return _read_healsparse(file.unpacked, file.name, column)
+    name = _coverage_column(names, "mask" if column is None and "mask" in names else column)
+    with require("h5py", "hdf5", file.name).File(file.unpacked, "r") as root:
+        group = root["maps"][name]
+        if "healsparse" not in group:
+            header = _upper(group.attrs)
+            if str(header.get("PIXELIZATION", "healpix")) != "healpix":
+                raise ValueError(f"its pixelization is {header['PIXELIZATION']}, and not healpix")
+            return _with_header(Mask(group["value"][:], group["pixel"][:]), header)
+    return _read_healsparse(file.unpacked, file.name, None, hdf5_group=f"maps/{name}/healsparse")
 
 
 def _read_fits(file: File, column: str | None) -> Mask:
@@ -301,7 +340,7 @@ def read_mask(path: PathLike, column: str | None) -> Mask:
     if file.binary_format == "FITS":
         return _read_fits(file, column)
     if file.binary_format == "HDF":
-        return _read_healsparse(file.unpacked, name, column)
+        return _read_hdf5(file, column)
     start = file.head.decode(errors="ignore").replace("\0", "").lstrip("\ufeff")
     is_json = re.match(r'\s*\{\s*"\d+"\s*:', start)
     if re.search(r"^\s*polygon\s+\d+\s*\(", start, re.M):
@@ -315,7 +354,7 @@ def read_mask(path: PathLike, column: str | None) -> Mask:
             raise ValueError(f"not a valid MOC ({error})") from None
     else:
         raise ValueError(
-            "not a FITS, HealSparse, MOC or mangle file; read other formats yourself and call Footprint(map)"
+            "not a FITS, HealSparse, TXPipe, MOC or mangle file; read other formats yourself and call Footprint(map)"
         )
     _refuse_column(column)
     return mask

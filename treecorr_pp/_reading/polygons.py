@@ -19,24 +19,48 @@ if TYPE_CHECKING:
 _PIXELS = 200_000
 
 
+def _parsed(block: str) -> tuple[Array, str]:
+    """The caps of one polygon, and its text in the form that pymangle reads.
+
+    A cap is an axis and 1 − cos(radius), which is negative for all that lies outside that circle.
+    """
+    head, _, body = block.partition(")")
+    facts = {"weight": "1", "pixel": "0", "str": "0"}
+    facts |= {name: value for value, name in re.findall(r"([-+.\deE]+)\s*(cap|weight|pixel|str)", head)}
+    numbers = body.lstrip(":").split()
+    try:
+        caps = np.array(numbers, float).reshape(int(facts["cap"]), 4)
+    except (ValueError, KeyError):
+        raise ValueError(
+            "each cap of a mangle polygon must be a line of four numbers; is the file cut short? Convert circles, "
+            "vertices and rectangles with mangle's poly2poly"
+        ) from None
+    if not len(caps):  # the whole sky
+        caps, numbers = np.array([[0.0, 0, 1, 2.1]]), ["0", "0", "1", "2.1"]
+    head = f"polygon 0 ( {len(caps)} caps, {facts['weight']} weight, {facts['pixel']} pixel, {facts['str']} str):"
+    return caps, "\n".join([head, *(" ".join(numbers[k : k + 4]) for k in range(0, len(numbers), 4))])
+
+
 class Polygons(Picklable):
     """The polygons in the `text` of a mangle file, with any `weights` in place of its own."""
 
     def __init__(self, text: str, weights: Array | None = None) -> None:
-        blocks = re.split(r"^\s*(?=polygon\s+\d+\s*\()", text, flags=re.M)
-        self._text = "\n".join(filter(None, map(str.strip, text.splitlines()))) + "\n"
-        self._weights = weights
-        try:
-            # A cap is an axis and 1 - cos(radius), which is negative for all that lies outside that circle.
-            self._caps = [
-                np.array(block.partition("):")[2].split(), float).reshape(-1, 4) for block in blocks[1:]
-            ]
-        except ValueError:
-            raise ValueError("each cap of a mangle polygon must be a line of four numbers") from None
+        header, *blocks = re.split(r"^\s*(?=polygon\s+\d+\s*\()", text, flags=re.M)
+        stated = re.search(r"(\d+)\s+polygons", header)
+        if stated and int(stated[1]) > len(blocks):
+            raise ValueError(
+                f"it should hold {stated[1]} polygons, but has {len(blocks)}; is the file cut short?"
+            )
+        # Where polygons overlap, mangle gives the weight of the last, and pymangle that of the first. So they are
+        # handed over in reverse. pymangle also knows few headers, and of the pixel schemes only the simple one.
+        parsed = [_parsed(block) for block in reversed(blocks)]
+        lines = [f"{len(blocks)} polygons", *re.findall(r"pixelization +[1-9]\d*s", header)[:1]]
+        self._text = "\n".join(lines + [polygon for _, polygon in parsed]) + "\n"
+        self._caps, self._weights = [caps for caps, _ in parsed], None if weights is None else weights[::-1]
         self.weights = np.array(self._mangle.weights, float)
         if (wrong := (self.weights < 0) | (self.weights > 1 + 1e-5)).any():
             raise ValueError(
-                f"polygon {wrong.argmax()} has the weight {self.weights[wrong][0]:g}, which is not a coverage "
+                f"polygon {wrong[::-1].argmax()} has the weight {self.weights[wrong][-1]:g}, which is not a coverage "
                 "fraction from 0 to 1: rescale the weights"
             )
 

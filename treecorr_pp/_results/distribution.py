@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._core.estimation.smoothing import rebinned
+from .._figures import axes
 from .._pickles import Picklable
 from .._typing import Array, PathLike, Record
 from . import plots
@@ -130,7 +131,7 @@ class RedshiftDistribution(Picklable):
         -------
         matplotlib Axes
         """
-        with plots.axes(ax, file_name) as ax:
+        with axes(ax, file_name) as ax:
             ax.stairs(self.naive, self.edges, color=plots.NAIVE, label="the selection")
             ax.stairs(self.nz, self.edges, color=plots.CORRECTED, label="the targets")
             ax.stairs(

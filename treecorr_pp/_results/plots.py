@@ -1,48 +1,23 @@
 """Figures of results. Matplotlib is imported only when one is drawn."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from itertools import groupby
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .._correlation.state import empty_bins
-from .._storage.atomic import atomic
+from .._figures import new_figure, save
 from .._typing import Array, PathLike
 from .spectrum import SIDES, Spectrum, shown_points
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.axis import Axis
-    from matplotlib.figure import Figure
 
 CORRECTED, NAIVE = "C0", "C3"
 _SYMBOLS = {"wtheta": "w", "gammat": r"\gamma_t", "xip": r"\xi_+", "xim": r"\xi_-"}
 _MOST_COLUMNS = 5
-
-
-def _new_figure(size: tuple[float, float], file_name: PathLike | None) -> "Figure":
-    """One that is only to be saved stays out of pyplot, and so needs no display."""
-    import matplotlib.pyplot as plt
-    from matplotlib.figure import Figure
-
-    return (plt.figure if file_name is None else Figure)(layout="constrained", figsize=size)
-
-
-def _save(ax: "Axes", file_name: PathLike | None) -> None:
-    figure = ax.figure.figure  # the whole figure, if these axes are in a subfigure
-    if file_name is not None:
-        with atomic(file_name) as draft:
-            figure.savefig(draft, dpi=130)
-
-
-@contextmanager
-def axes(ax: "Axes | None", file_name: PathLike | None) -> Iterator["Axes"]:
-    """Yield `ax` or new axes, and save their figure afterwards if there is a `file_name`."""
-    ax = _new_figure((6.4, 4.4), file_name).subplots() if ax is None else ax
-    yield ax
-    _save(ax, file_name)
 
 
 def legend(ax: "Axes", ncols: int = 4) -> None:
@@ -119,7 +94,7 @@ def panels(shown: Sequence[Spectrum], file_name: PathLike | None) -> Array:
     """A new figure with a panel for each correlation function, and one legend above them all."""
     places = _places(shown)
     nrows, ncolumns = np.max(places, axis=0) + 1
-    figure = _new_figure((3.4 * ncolumns, 0.3 + 2.6 * nrows), file_name)
+    figure = new_figure((3.4 * ncolumns, 0.3 + 2.6 * nrows), file_name)
     grid = figure.subplots(nrows, ncolumns, squeeze=False)
     for place, ax in np.ndenumerate(grid):
         ax.set_visible(place in places)
@@ -128,7 +103,7 @@ def panels(shown: Sequence[Spectrum], file_name: PathLike | None) -> Array:
         grid[place].set_title(title_of(spectrum))
     entries = {name: mark for place in places for mark, name in zip(*grid[place].get_legend_handles_labels())}
     figure.legend(entries.values(), entries.keys(), loc="outside upper center", ncols=4, frameon=False)
-    _save(grid[0, 0], file_name)
+    save(grid[0, 0], file_name)
     return grid
 
 

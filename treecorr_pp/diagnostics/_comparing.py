@@ -12,6 +12,7 @@ from .._checks.errors import few_wrong_labels, overstated_errors, rare_pairs
 from .._checks.label_summary import LabelSummary, banner
 from .._checks.labels import summarize_labels
 from .._checks.randoms import rr_from_another_area
+from .._checks.slop import too_much_slop
 from .._core.sampling.designs import LabelDesign
 from .._correlation.base import naive_of
 from .._correlation.covariance import other_variance, unraised_variance
@@ -62,6 +63,7 @@ def _problems(dd: PPNNCorrelation) -> list[PPWarning]:
     """All that is doubtful in an estimate, with its own ``var_method``."""
     counts, correction = counts_of(dd), correction_of(dd)
     problems = lost_pairs(dd, counts["dd"]) + rr_from_another_area(counts) + correction.warnings()
+    problems += too_much_slop(dd, counts["rr"])
     if dd.var_method != "shot":
         problems += overstated_errors(counts, dd.var_method, dd.cross_patch_weight or "simple")
         problems += few_wrong_labels(counts["dd"]) or rare_pairs(

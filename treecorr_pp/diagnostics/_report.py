@@ -133,8 +133,12 @@ class Report(Picklable):
         """The conclusion over all bins, at 95% after allowing for their number, and what it means for the user."""
         if not self.labels:
             return "There are no labels, and so no correction."
+        if not (self.correction_error.any() or self._beyond(0).any()) and all(
+            each.labels == each.objects for each in self.labels
+        ):
+            return "Every object has a spectrum, and there is nothing to correct."
         lines = [
-            f"{self.name}: " * bool(self.name) + self._significance(),
+            (f"{self.name}: " if self.name else "") + self._significance(),
             self._total_error(),
             self._spectra(),
         ]

@@ -25,6 +25,8 @@ Summand = TypeVar("Summand", Array, PatchMatrix)
 WEIGHT, NPAIRS, SUM_R, SUM_LOGR = range(4)
 #: The notes that small strata add to the variance from pairs of residuals, and to what the groups hold of it.
 IN_STRATA = "strata_pairs", "strata_excess"
+#: The note that says that one side of a count is a mask, and not randoms.
+FROM_MASK = "from_mask"
 #: The weights of a resample are of order 1, so a sum of them below this is zero but for rounding.
 _NO_WEIGHT = 1e-9
 

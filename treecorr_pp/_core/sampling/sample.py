@@ -89,6 +89,10 @@ class Sample:
     def __len__(self) -> int:
         return len(self.w)
 
+    @property
+    def nobjects(self) -> float:
+        return int(np.count_nonzero(self.w))
+
     @cached_property
     def labeled(self) -> Array:
         return np.zeros(len(self), bool) if self.truth is None else ~np.isnan(self.truth) & (self.w != 0)
