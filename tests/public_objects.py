@@ -66,6 +66,13 @@ def data_vector():
     return tpp.data_vector(bins(), [Sources().catalog()], catalogs()[1], BINS | EXACT, **options)
 
 
+def map_fit():
+    north = tpp.Footprint(np.arange(48) < 24)
+    ra, dec = tpp.Footprint(np.linspace(1, 0.3, 48) * (np.arange(48) < 24)).randoms(600, rng=1)
+    cat = tpp.PPCatalog(ra=ra, dec=dec, ra_units="deg", dec_units="deg")
+    return tpp.fit_maps(cat, north, {"depth": np.linspace(24, 22, 48)})
+
+
 def fine_counts():
     cat, rand = catalogs()
     config = continuous.fine_bins(0.05, 0.3, 30)
@@ -164,6 +171,7 @@ OBJECTS = {
         lambda: tpp.redshift_distribution(bins()[0], np.linspace(0, 1, 5), area=2),
         lambda nz: [nz.z, nz.nz, nz.sigma, nz.density],
     ),
+    "MapFit": (map_fit, lambda fit: [fit.weights, fit.rms, fit.tests["depth"].before]),
     "Plan": (lambda: tpp.plan(*catalogs(), BINS, sizes=[50, 60]), lambda p: [p.simple, p.best, p.split]),
     "baselines.Estimate": (lambda: baselines.naive(*catalogs(), BINS), lambda e: [e.r, e.xi, e.cov]),
     "Report": (lambda: tpp.wtheta(*catalogs(), BINS).report, lambda r: [r.correction, r.bias_limit]),

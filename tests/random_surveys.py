@@ -36,12 +36,13 @@ class Survey:
     """Two targets that share their objects and spectra, and randoms. Columns are as a user would give them."""
 
     seed: int
-    #: Whether DR and RR come from a mask, and not from the randoms.
+    #: Whether DR and RR come from a mask, and not from the randoms; and whether it is the selection that is measured.
     is_on_mask: bool = False
+    is_of_selection: bool = False
 
     def __post_init__(self):
         self.rng = np.random.default_rng([28, self.seed])
-        self.coords = "sky" if self.is_on_mask else self._pick(list(METRICS))
+        self.coords = "sky" if self.is_on_mask or self.is_of_selection else self._pick(list(METRICS))
         self._choose_options()
         self._place_points()
         self._label_objects()
@@ -82,6 +83,13 @@ class Survey:
         self.config |= {"cross_patch_weight": weight} if weight else {}
         self.config["num_bootstrap"] = 6
         self.config |= {"mask_counts": "exact"} if self.is_on_mask else {}
+        if self.is_of_selection:
+            self.config |= {
+                "population": "selection",
+                "correction": "full",
+                "sep_units": "rad",
+                "pattern_rms": 0.5,
+            }
         self.has_patches = weight is not None or self._sometimes()
 
     def _as_positions(self, unit):

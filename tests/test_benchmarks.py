@@ -26,6 +26,9 @@ COMMANDS = [
     "exact_counts",
     "few_spectra practice --draws 1",
     "likelihood nz --draws 1",
+    "maps amplitude --draws 1",
+    "maps coverage --draws 1",
+    "maps useless --draws 2",
     "mask accuracy",
     "mask alarms --draws 1",
     "mask scale",
@@ -42,7 +45,7 @@ COMMANDS = [
 
 
 def test_every_benchmark_is_listed():
-    helpers = {"continuous_boxes", "photo_z_survey", "scale"}
+    helpers = {"continuous_boxes", "patterned_surveys", "photo_z_survey", "scale"}
     assert {path.stem for path in FOLDER.glob("*.py")} - helpers == {
         command.split()[0] for command in COMMANDS
     }

@@ -28,6 +28,7 @@ from treecorr_pp._catalog import mask_randoms
 from treecorr_pp._cli.main import main
 from treecorr_pp._correlation.state import correction_of
 from treecorr_pp._counting import patch
+from treecorr_pp._maps import fitting
 
 DRAWS = int(os.environ.get("ROUTE_DRAWS", 24))
 pytestmark = pytest.mark.filterwarnings("ignore::treecorr_pp.PPWarning")  # The surveys are tiny.
@@ -161,7 +162,7 @@ def tomography(survey, pair, options, folder):
     found, place = of_result(result[pair]), result.pairs.index(pair)
     joint = {"joint sigma": result.sigma, "joint file": written_sigma(folder / "bins.fits")}
     found.sigmas.update({name: values.reshape(3, -1)[place] for name, values in joint.items()})
-    if not survey.is_on_mask:
+    if not (survey.is_on_mask or survey.is_of_selection):
         assert_same_cov(
             result.cov, BruteForce(survey, {each: result[each].dd for each in result.pairs}).cov()
         )
@@ -265,11 +266,31 @@ def test_every_route_gives_one_result_on_a_mask(seed, tmp_path, monkeypatch):
     assert_routes_give(survey, pair, first.xi, first.cov, means, first, tmp_path)
 
 
-def assert_routes_give(survey, pair, xi, cov, means, first, tmp_path):
-    """`first` is the estimate of the script, whose label noise the others must have."""
+@pytest.mark.parametrize("seed", range(DRAWS // 6))
+def test_every_route_gives_one_result_for_the_selection(seed, tmp_path, monkeypatch):
+    """A script lacks this option. tests/maps/test_selection.py has the sum over pairs."""
+    monkeypatch.setattr(patch, "NGROUPS", 32)
+    monkeypatch.setattr(mask_randoms, "_FEWEST_PROBES", 1000)
+    monkeypatch.setattr(fitting, "_FEWEST_SELECTED", 0)
+    monkeypatch.setattr(fitting, "_OBJECTS_PER_PIXEL", 0.2)
+    monkeypatch.setattr(fitting, "_POINTS_PER_PIXEL", 2)
+    survey, pair = (
+        Survey(seed, is_on_mask=seed % 4 == 3, is_of_selection=True),
+        [(0, 0), (0, 1), (1, 1)][seed % 3],
+    )
+    if seed % 2:
+        hp.write_map(tmp_path / "depth.fits", np.cos(np.arange(3072) / 50), dtype=float)
+        survey.config["maps"] = {"depth": str(tmp_path / "depth.fits")}
+    first = one_call(survey, pair, {}, tmp_path).dd
+    means = np.full((2, len(first.xi)), np.nan)
+    assert_routes_give(survey, pair, first.xi, first.cov, means, first, tmp_path, ROUTES[1:])
+
+
+def assert_routes_give(survey, pair, xi, cov, means, first, tmp_path, routes=ROUTES):
+    """`first` is the estimate by one route, whose label noise the others must have."""
     engines = ["trees", "auto", "direct"] if survey.has_direct_engine else ["trees", "auto"]
     has_pairs = ~np.isnan(xi)
-    for k, route in enumerate(ROUTES):
+    for k, route in enumerate(routes):
         engine = engines[(survey.seed + k) % len(engines)]
         print(f"{route.__name__} on {engine}: {survey.coords}, {survey.design}, {pair}, {survey.config}")
         if (found := route(survey, pair, {"engine": engine}, tmp_path)) is None:

@@ -19,7 +19,7 @@ LAYERS = [
     {"_catalog", "_figures"},
     {"_checks"},
     {"_correlation"},
-    {"diagnostics", "continuous", "bitweights", "active", "simulate"},
+    {"diagnostics", "continuous", "bitweights", "active", "simulate", "_maps"},
     {"_results"},
     {"_export"},
     {"_measure"},

@@ -29,6 +29,8 @@ from ._warnings import (
 
 if TYPE_CHECKING:
     from . import active, baselines, bitweights, continuous, diagnostics, simulate
+    from ._maps.map_fit import MapFit
+    from ._measure.conditions import fit_maps
     from ._measure.data_vector import DataVector, data_vector
     from ._measure.distribution import redshift_distribution
     from ._measure.options import Options
@@ -49,6 +51,7 @@ __all__ = [
     "InputWarning",
     "LeakWarning",
     "LostPairsWarning",
+    "MapFit",
     "MaskRandoms",
     "MaskWarning",
     "Options",
@@ -71,6 +74,7 @@ __all__ = [
     "continuous",
     "data_vector",
     "diagnostics",
+    "fit_maps",
     "plan",
     "redshift_bins",
     "redshift_distribution",
@@ -88,6 +92,8 @@ _MODULES = {
     "RedshiftDistribution": "_results.distribution",
     "redshift_distribution": "_measure.distribution",
     "Spectrum": "_results.spectrum",
+    "MapFit": "_maps.map_fit",
+    "fit_maps": "_measure.conditions",
     "Options": "_measure.options",
     "Plan": "_measure.planning",
     "plan": "_measure.planning",

@@ -2,7 +2,6 @@
 
 import math
 from functools import cached_property
-from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,13 +10,12 @@ from ._core.sampling.coverage import Coverage
 from ._limits import check_memory
 from ._pickles import Picklable
 from ._reading.column import as_column
-from ._reading.masks import Mask, frame_letter, mask_in_memory, read_mask
+from ._reading.healpix import FINEST_NSIDE, checked_map, is_unseen, map_from_file, rotation_to_equatorial
+from ._reading.masks import Mask, frame_letter
 from ._reading.polygons import Polygons
 from ._reading.units import converted
 from ._typing import Array, PathLike, Seed
 
-_FINEST = 2**29  # the largest nside of HEALPix, whose pixels are 0.4 milliarcseconds wide
-_UNSEEN = (np.float32(-1.6376e30), np.float32(-1.6374e30))  # brackets its float32 and float64 forms
 _AREA_POINTS = 200_000  # they measure the area of overlapping polygons to about 0.1%
 _ROUNDING = 1e-5  # how far past 1 a fraction may have been rounded
 
@@ -59,40 +57,19 @@ class Footprint(Picklable):
         nside: int | None = None,
         coord: str | None = None,
     ) -> None:
-        if nest not in (True, False, None):
-            raise ValueError(f"nest must be True (NESTED) or False (RING), not {nest!r}")
         if isinstance(map, str) or hasattr(map, "__fspath__"):
             raise TypeError(f"map must be an array; to read a file, use Footprint.from_file({str(map)!r})")
-        mask = map if isinstance(map, Mask) else mask_in_memory(map, nest, coord, nside)
-        if mask is None:
-            column = as_column(cast(ArrayLike, map), "map")
-            mask = Mask(
-                column.values, None if pixels is None else np.ma.asarray(pixels), None, nest, nside, coord
-            )
-        elif pixels is not None:
-            raise ValueError(f"a {type(map).__name__} has its own pixels and nside: leave both out")
+        mask = checked_map(map, nest, coord, nside, pixels)
         self._set_pixels(mask)
         self._polygons, self._coord = mask.polygons, frame_letter(mask.coord or "C")
-        self._to_equatorial = np.eye(3)
-        if self._coord != "C":
-            import healpy as hp
-
-            self._to_equatorial = hp.Rotator(coord=[self._coord, "C"]).mat
+        self._to_equatorial = rotation_to_equatorial(self._coord)
 
     def _set_pixels(self, mask: Mask) -> None:
         """Keep the covered runs of NESTED pixels, in order. Only in a MOC is a run longer than one."""
         import healpy as hp
 
-        values, pixels = mask.values, mask.pixels
-        if values.ndim != 1 or values.dtype.kind not in "biuf":
-            raise ValueError(
-                f"map must be a 1-D array of numbers, not {values.dtype} of shape {values.shape}"
-            )
-        if pixels is None:
-            self._nside = _full_sky_nside(len(values), mask.nside)
-        else:
-            self._nside = _checked_nside(mask.nside)
-            pixels = _checked_pixels(pixels, len(values), self._nside)
+        assert mask.nside is not None
+        values, pixels, self._nside = mask.values, mask.pixels, mask.nside
         _check_fractions(values, pixels)
 
         rows = np.flatnonzero(values > 0)
@@ -133,12 +110,7 @@ class Footprint(Picklable):
             The column that holds the coverage, if the file has several.
         """
         try:
-            mask = read_mask(path, column).completed(nest, coord, nside)
-            if mask.nest is None:
-                raise ValueError(
-                    "the header does not state the ordering: pass nest=True (NESTED) or nest=False (RING)"
-                )
-            return cls(mask)
+            return cls(map_from_file(path, nest, coord, nside, column))
         except ValueError as error:
             raise ValueError(f"mask {path}: {error}") from error
 
@@ -251,10 +223,10 @@ class Footprint(Picklable):
         rows = np.searchsorted(total[:-1], np.sort(rng.random(n)) * total[-1])
         rng.shuffle(rows)
         # The finest subpixels of a NESTED pixel are consecutive, and equal in area.
-        split = (_FINEST // self._nside) ** 2
+        split = (FINEST_NSIDE // self._nside) ** 2
         lengths = self._lengths[rows] if len(self._lengths) > 1 else self._lengths[0]
         subpixels = self._pixels[rows] * split + rng.integers(split * lengths, size=n)
-        return self._to_equatorial @ np.array(hp.pix2vec(_FINEST, subpixels, nest=True))
+        return self._to_equatorial @ np.array(hp.pix2vec(FINEST_NSIDE, subpixels, nest=True))
 
 
 def coverage_at(footprint: Footprint, vectors: Array) -> Array:
@@ -295,45 +267,12 @@ def _degrees(angle: ArrayLike) -> Array:
     return converted(column.flattened(), "deg").numbers().reshape(np.shape(angle))
 
 
-def _checked_nside(nside: int | None) -> int:
-    if nside is None:
-        raise ValueError("a partial map needs its resolution: pass nside=")
-    if nside not in [2**order for order in range(_FINEST.bit_length())]:
-        raise ValueError(f"nside must be a power of two up to 2**29, not {nside!r}")
-    return int(nside)
-
-
-def _full_sky_nside(length: int, nside: int | None) -> int:
-    size = math.isqrt(length // 12) if nside is None else _checked_nside(nside)
-    if not length or length != 12 * size**2:
-        expected = "12 * nside**2" if nside is None else f"{12 * size**2:,} at nside {size}"
-        raise ValueError(
-            f"the map has {length:,} values, but the full sky has {expected}; "
-            "a partial map needs pixels= (in a file, a PIXEL column) and nside="
-        )
-    return _checked_nside(size)
-
-
-def _checked_pixels(given: ArrayLike, length: int, nside: int) -> Array:
-    pixels = np.asarray(given)
-    if pixels.shape != (length,):
-        raise ValueError(f"pixels has shape {pixels.shape}, but map has {length:,} values")
-    if pixels.dtype.kind not in "iuf" or np.ma.is_masked(given):
-        raise ValueError("pixels must be HEALPix indices, with none missing")
-    if (wrong := pixels[(pixels < 0) | (pixels >= 12 * nside**2) | (pixels != np.round(pixels))]).size:
-        raise ValueError(f"pixel {wrong[0]} does not exist at nside {nside} (0 to {12 * nside**2 - 1})")
-    ordered = np.sort(pixels)
-    if (repeated := ordered[1:][ordered[1:] == ordered[:-1]]).size:
-        raise ValueError(f"pixel {repeated[0]} is a duplicate: give each pixel once")
-    return pixels.astype(np.int64)
-
-
 def _check_fractions(values: Array, pixels: Array | None) -> None:
     def first(wrong: Array) -> str:
         row = np.argmax(wrong)
         return f"pixel {row if pixels is None else pixels[row]} has {values[row]:g}"
 
-    if (wrong := (values < 0) & ((values < _UNSEEN[0]) | (values > _UNSEEN[1]))).any():
+    if (wrong := (values < 0) & ~is_unseen(values)).any():
         raise ValueError(
             f"coverage cannot be negative, but {first(wrong)}; set missing pixels to 0, NaN or UNSEEN"
         )

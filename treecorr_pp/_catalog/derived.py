@@ -18,12 +18,14 @@ from .._warnings import InputWarning, warn
 from .base import (
     Contents,
     ExtendedCatalog,
+    bare_sample,
     chunks_of,
     contents_of,
     design_of,
     from_rows,
     opened,
     row_range,
+    sample_of,
     standard_columns,
 )
 from .row_sources import RADIANS, InMemory, UserInput
@@ -175,3 +177,16 @@ def digest(cat: treecorr.Catalog) -> bytes:
     for values in columns.values():
         checksum.update(np.ascontiguousarray(values).data)
     return checksum.digest()
+
+
+def selection_label(cat: treecorr.Catalog) -> Array:
+    """u over w for each object, before any design has rescaled it."""
+    design = design_of(cat)
+    inner = design.within_fields
+    noisy = inner.applied_to(bare_sample(cat, inner), contents_of(cat).columns).noisy
+    return np.ones(cat.ntot) if noisy is None else noisy
+
+
+def with_map_weights(cat: C, weights: Array) -> C:
+    """The catalog with its selection multiplied by `weights`. The naive estimate stays without them."""
+    return with_columns(cat, noisy=selection_label(cat) * weights, given=sample_of(cat).selection)

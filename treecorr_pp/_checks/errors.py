@@ -8,7 +8,7 @@ from treecorr import Corr2
 from .._core.counts import combiner
 from .._core.counts.resampling import overstates
 from .._core.counts.sides import Side
-from .._core.counts.terms import Terms
+from .._core.counts.terms import OF_SELECTION, Terms
 from .._core.estimation.label_noise import LabelNoise
 from .._core.estimation.shrinkage import hartlap_factor
 from .._typing import Array
@@ -38,6 +38,8 @@ def _has_little_noise(side: Side) -> bool:
 
 def few_wrong_labels(terms: Terms, has_interval: bool = True) -> list[PPWarning]:
     """Resampling sees the label noise only through the wrong labels that were drawn, so it needs enough of them."""
+    if OF_SELECTION in terms.notes:  # Only stars are wrong there, and if they are few then so is their noise.
+        return []
     sides, influences = combiner.scaled_labels(terms)
     for k, side in enumerate(sides):
         number, on_side = side.wrong_labels, influences.groups["side"] == k

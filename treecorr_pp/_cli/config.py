@@ -91,6 +91,8 @@ def _located(name: object, folder: Path) -> Any:
     """A path as given if it exists, or else beside the config."""
     if isinstance(name, list):
         return [_located(item, folder) for item in name]
+    if isinstance(name, dict):  # Maps by their names.
+        return {key: each | {"file_name": _located(each["file_name"], folder)} for key, each in name.items()}
     name = os.path.expanduser(str(name))
     return str(folder / name) if not os.path.exists(name) and (folder / name).exists() else name
 
@@ -143,7 +145,7 @@ def load(
         elif isinstance(text := config.get(name), str) and not os.path.exists(_located(text, folder)):
             parts = _located(text.split(), folder)
             config[name] = parts if len(parts) > 1 and os.path.exists(parts[0]) else text
-    for key in config.keys() & {*INPUTS, *(key for key in keys if key.endswith("_file"))}:
+    for key in config.keys() & {*INPUTS, "maps", *(key for key in keys if key.endswith("_file"))}:
         config[key] = _located(config[key], folder)
     unused = sorted(key for key in keys_in_use(config) if _is_for_other_fields(key))
     if unused:

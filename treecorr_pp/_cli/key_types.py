@@ -50,6 +50,15 @@ def _pairs(value: Any) -> list[tuple[int, int]]:
     return [(_whole(i), _whole(j)) for i, j in value]
 
 
+def _maps(value: Any) -> str | dict[str, dict[str, Any]]:
+    if not isinstance(value, dict):
+        return _text(value)
+    maps = {
+        str(name): each if isinstance(each, dict) else {"file_name": each} for name, each in value.items()
+    }
+    return {name: each | {"file_name": _text(each.get("file_name"))} for name, each in maps.items()}
+
+
 def _any_of(*kinds: KeyType) -> KeyType:
     def convert(value: Any) -> Any:
         for kind in kinds:
@@ -79,14 +88,15 @@ _SIZES = KeyType("one for each stratum", lambda value: {name: _whole(n) for name
 _COLUMN = _or_list(KeyType("a name", lambda value: value if isinstance(value, int) else _text(value)))
 _KEYS_OF_TYPE = {
     WHOLE: "npatch nbins nrandoms rr_nrandoms seed folds basis_size basis_order nmu npi",
-    NUMBER: "floor area pi_max",
+    NUMBER: "floor area pi_max pattern_rms",
     FLAG: "learn keep_given progress kmeans_alt",
     TEXT: "mask_counts normalization engine correction nn_statistic patch_method weighting basis method cache_dir "
     "angular_weights parent_ra_units parent_dec_units cov nn_file_name plot_file_name "
-    "sacc_file_name twopoint_file_name basis_file_name campaign_file_name",
+    "population maps_plot_file_name sacc_file_name twopoint_file_name basis_file_name campaign_file_name",
     _or_list(TEXT): "file_name file_name2 rand_file_name rand_file_name2 file_list file_list2 rand_file_list "
     "rand_file_list2 rand_files_by_bin rr_file_name source_file_name truth_file parent source_nz_file "
     "mask_file mask_coord",
+    KeyType("a folder, or for each map's name its file or a dict with its file_name", _maps): "maps",
     _COLUMN: "feature_cols mask_column",
     _or_list(FLAG): "trust_noisy mask_nest",
     _or_list(NUMBER): "match_radius",

@@ -24,7 +24,7 @@ from . import config as configs
 from .config import Settings
 
 #: The options whose values are Python objects, for which the command has keys of its own.
-_OBJECTS = {"footprint", "rr", "rr_randoms", "comm", "rng"}
+_OBJECTS = {"footprint", "rr", "rr_randoms", "comm", "rng", "map_model"}
 _FIGURES = (".png", ".pdf", ".svg", ".jpg", ".eps")
 LABEL_KEYS = KEYWORDS.config_keys - set(HIDDEN) | {"label_prob"}
 KEYS = {*LABEL_KEYS, *(DEFAULTS.keys() - _OBJECTS), *PPNNCorrelation.own_keys, "plot_file_name"}
@@ -83,7 +83,7 @@ def refitted(
         raise ValueError("calibrate and learn need noisy_col and truth_col.")
     how = {"rng": config.get("seed", 0)} | {key: config[key] for key in config.keys() & _FOR_FITTING}
     # The fit is to the objects that get counted, and its folds are the patches that they will have.
-    arranged = Analysis(cats, randoms, config, options).cats
+    arranged = Analysis(cats, randoms, config, options, takes_maps=True).cats
     if not learn:
         return [cat.calibrated("linear" if method is True else method, **how) for cat in arranged]
     how |= {"num_threads": {**config, **options}.get("num_threads"), "progress": config.get("progress", True)}
@@ -93,6 +93,8 @@ def refitted(
 def check_outputs(config: Settings, keys: Iterable[str], config_path: str) -> None:
     """Refuse, before long work, an output that cannot be written or would replace another file of the run."""
     values = [config_path, *(config[key] for key in config.keys() & configs.INPUTS)]
+    if isinstance(config.get("maps"), dict):
+        values += [each["file_name"] for each in config["maps"].values()]
     taken = {
         os.path.realpath(name) for value in values for name in (value if isinstance(value, list) else [value])
     }
@@ -102,5 +104,5 @@ def check_outputs(config: Settings, keys: Iterable[str], config_path: str) -> No
             raise ValueError(f"{key}={path} would overwrite another file of this run. Choose another name.")
         taken.add(os.path.realpath(path))
         check_writable(path)
-        if key == "plot_file_name" and Path(path).suffix.lower() not in _FIGURES:
-            raise ValueError(f"plot_file_name={path} must end in .png, .pdf, .svg, .jpg or .eps.")
+        if key.endswith("plot_file_name") and Path(path).suffix.lower() not in _FIGURES:
+            raise ValueError(f"{key}={path} must end in .png, .pdf, .svg, .jpg or .eps.")

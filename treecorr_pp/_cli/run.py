@@ -16,6 +16,7 @@ from .._counting.parallel import on_root, rank_of
 from .._export.sacc import check_name, import_sacc
 from .._export.tracers import check_angular
 from .._export.twopoint import check_twopoint_name
+from .._maps.map_fit import plot_null_tests
 from .._measure.data_vector import DataVector, data_vector
 from .._measure.result import Result
 from .._measure.tomography import Tomography, tomography
@@ -30,7 +31,14 @@ from . import config as configs
 from . import measurement, sources
 from .config import Settings
 
-OUTPUTS = ("nn_file_name", "plot_file_name", "sacc_file_name", "twopoint_file_name", "basis_file_name")
+OUTPUTS = (
+    "nn_file_name",
+    "plot_file_name",
+    "maps_plot_file_name",
+    "sacc_file_name",
+    "twopoint_file_name",
+    "basis_file_name",
+)
 #: The keys that need several bins, or sources.
 _FOR_BINS = {"pairs", "twopoint_file_name"}
 _FOR_REDSHIFTS = {"nz_edges", "area"}
@@ -107,6 +115,8 @@ def _write_output(
         result.write(path)
     elif key == "plot_file_name":
         result.plot(path)
+    elif key == "maps_plot_file_name":
+        plot_null_tests(result.map_fits, path)
     elif key == "sacc_file_name":
         result.to_sacc(path, **for_export)
     elif key == "twopoint_file_name":
@@ -155,6 +165,8 @@ def run(args: argparse.Namespace) -> None:
         raise ValueError("Only one-dimensional bins can be plotted; leave out plot_file_name.")
     for key in config.keys() & {"nn_file_name", "basis_file_name"}:
         output_type(config[key])
+    if "maps" not in config:
+        configs.refuse(config, ["maps_plot_file_name"], "{} is only used with maps.")
     resume = None
     if "nn_file_name" in config and "cache_dir" not in config:
         resume = config["cache_dir"] = config["nn_file_name"] + ".counts"

@@ -10,9 +10,10 @@ import treecorr
 from .. import _bridge
 from .._catalog.base import design_of, sample_of
 from .._catalog.mask_randoms import USE_RANDOMS, MaskPatch, MaskRandoms, patches_of_mask, spacing_of
-from .._core.counts.terms import FROM_MASK, Terms
+from .._core.counts.terms import FROM_MASK, OF_SELECTION, Terms
 from .._core.estimation.corrections import CORRECTIONS
-from .._core.sampling.designs import PLAIN
+from .._core.estimation.selection import SelectionCorrection
+from .._core.sampling.designs import PLAIN, LabelDesign
 from .._counting import loop
 from .._counting.counter import Counter
 from .._counting.extra_counts import JobCatalogs
@@ -127,9 +128,17 @@ def count_terms(counter: Counter, job: Job, settings: Config) -> Terms:
     normalization = settings.get("normalization", "treecorr")
     if job.has_mask:
         counter.notes[FROM_MASK] = np.ones(counter.engine.nbins)
+    correction = CORRECTIONS[settings.get("correction", "full")]
+    designs = [summaries[0].design for summaries in job.summaries]
+    labeled = [design for design in designs if isinstance(design, LabelDesign)]
+    if any(design.is_of_selection for design in labeled):
+        counter.notes[OF_SELECTION] = np.ones(counter.engine.nbins)
+    elif labeled and correction is SelectionCorrection:
+        raise ValueError(
+            "To measure the selection, pass population='selection' to wtheta, tomography or data_vector."
+        )
     terms = loop.count(counter, job, normalization)
     if terms.labeled:
-        correction = CORRECTIONS[settings.get("correction", "full")]
         terms = replace(terms, extra=correction.count_extra(terms, JobCatalogs(job, counter, terms)))
     if not any(summary.is_calibrated for summaries in job.summaries for summary in summaries):
         return terms

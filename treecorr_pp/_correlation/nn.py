@@ -371,11 +371,11 @@ class PPNNCorrelation(Correlation, _bridge.NNHooks):
 
     def _naive(self) -> Self | None:
         """Its `varxi` is not set, to save time; use `cov_diag`."""
-        if not terms_of(self).labeled:
+        if not terms_of(self).has_naive:
             return self
         naive, partners = with_terms(self, terms_of(self).naive), _bridge.partners_of(self)
         for name, count in partners.items():
-            if is_corrected(count):
+            if is_corrected(count) or (state_of(count).terms and terms_of(count).has_naive):
                 partners[name] = with_terms(count, terms_of(count).naive)
         if not all(count.tot for count in (naive, *partners.values())):
             return None

@@ -1,5 +1,6 @@
 """The further counts and sums that a correction may ask for, once the four terms have been counted."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -8,6 +9,7 @@ from .._core.counts.catalog_sums import CatalogSums
 from .._core.counts.terms import Terms
 from .._core.estimation.correction import Summands
 from .._core.sampling.overlap import same_objects
+from .._core.sampling.sample import Sample
 from .._typing import Array
 from . import loop
 from .counter import Counter
@@ -37,8 +39,8 @@ class JobCatalogs:
         summaries = self._job.summaries[0 if self.is_auto else side]
         return not summaries[0].design.is_cut and any(summary.has_rejected for summary in summaries)
 
-    def count_parent(self, side: int) -> Terms:
-        return loop.count(self._counter, self._job.with_parent(side), self._terms.normalization)
+    def count_changed(self, side: int, change: Callable[[Sample], Sample]) -> Terms:
+        return loop.count(self._counter, self._job.with_changed(side, change), self._terms.normalization)
 
     @cached_property
     def _overlapping(self) -> list[Pair]:

@@ -135,7 +135,7 @@ class TreeCache:
 
     def forest(self, patch: Patch, engine: Engine) -> Forest:
         """The trees of a patch. They are shaped by its objects, by their groups, and by the engine's settings."""
-        if patch.sample.truth is None or patch.sample.factor is not None:
+        if patch.sample.factor is not None or (patch.sample.truth is None and not patch.sample.is_fitted):
             objects: Hashable = id(patch.cat)  # The forest holds the catalog too.
         else:  # Going by the contents lets redshift bins share the trees of their common parent.
             strata = tuple(group.stratum for group in patch.groups)

@@ -97,14 +97,13 @@ class Job:
         """The same job on the selection that the user gave."""
         return self._on([_changed(side, Sample.uncorrected) for side in self.sides])
 
-    def with_parent(self, side: int) -> "Job":
-        """The job between two sides, with every object of one `side` in the place of its selection."""
+    def with_changed(self, side: int, change: Callable[[Sample], Sample]) -> "Job":
+        """The job between two sides, with a `change` to the samples of one."""
         sides = [self.sides[0], self.sides[-1]]
-        sides[side] = _changed(sides[side], Sample.parent)
+        sides[side] = _changed(sides[side], change)
         job = self._on(sides)
-        job._loaded = {
-            key: patch for key, patch in self._loaded.items() if key[0] != side
-        }  # with their trees
+        # The other side keeps its patches, and so their trees.
+        job._loaded = {key: patch for key, patch in self._loaded.items() if key[0] != side}
         return job
 
     def _on(self, sides: Sequence[PatchList]) -> "Job":

@@ -91,7 +91,9 @@ def _add_tracer(data: "Sacc", side: str, tracer: Tracer) -> None:
 def to_sacc(export: Export, path: PathLike | None) -> "Sacc":
     data = import_sacc().Sacc()
     data.metadata.update({"creator": f"treecorr_pp {__version__}", "npatch": export.npatch})
-    data.metadata.update({"cov_origin": export.cov_origin, "hartlap": export.hartlap})
+    data.metadata.update(
+        {"cov_origin": export.cov_origin, "hartlap": export.hartlap, "population": export.population}
+    )
     if export.label_cov is not None and export.label_cov.any():
         data.metadata["label_cov"] = json.dumps(export.label_cov.tolist())
     written = [(spectrum, kept) for spectrum, kept in zip(export.spectra, export.kept) if len(kept)]

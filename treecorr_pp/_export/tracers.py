@@ -41,7 +41,9 @@ class Tracer:
     @property
     def origin(self) -> str:
         """Where its n(z) is from, as files record it."""
-        return "none" if self.nz is None else "true targets" if self.nz_is_measured else "given"
+        if self.measured and self.nz_is_measured:
+            return "selection" if self.measured.population == "selection" else "true targets"
+        return "none" if self.nz is None else "given"
 
     def histogram(self) -> tuple[Array, Array]:
         """At each `z`, the value and the error of the raw histogram's cell."""
@@ -62,6 +64,7 @@ class Export:
     label_cov: Array | None
     #: Where `cov` is from: a ``var_method``, "shrunk" or "given".
     cov_origin: str
+    population: str
 
     @property
     def npatch(self) -> int:

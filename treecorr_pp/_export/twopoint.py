@@ -126,6 +126,7 @@ def write_twopoint(export: Export, path: PathLike) -> None:
     check_twopoint_name(path)
     primary, cov = fits.PrimaryHDU(), fits.ImageHDU(export.cov, name="COVMAT")
     primary.header["CREATOR"] = f"treecorr_pp {__version__}"
+    primary.header["PP_POP"] = export.population
     cov.header.update({"COVDATA": True, "NPATCH": export.npatch, "HARTLAP": export.hartlap})
     cov.header["PP_COV"] = export.cov_origin
     tables, start = [], 0

@@ -86,14 +86,14 @@ def _allows_missing(model: Model) -> bool:
     )
 
 
-def _weight_keyword(model: Model) -> str | None:
+def weight_keyword(model: Model) -> str | None:
     """The argument of ``fit`` that takes sample weights. In a pipeline they go to the last step."""
     if isinstance(model, Pipeline):
         name, last = model.steps[-1]
-        keyword = _weight_keyword(last)
+        keyword = weight_keyword(last)
         return keyword and f"{name}__{keyword}"
     if isinstance(model, GridSearchCV | RandomizedSearchCV):  # These pass their arguments on.
-        return _weight_keyword(model.estimator)
+        return weight_keyword(model.estimator)
     return "sample_weight" if has_fit_parameter(model, "sample_weight") else None
 
 
@@ -121,7 +121,7 @@ class _Fitted:
         options = {}
         if isinstance(model, GuardedBoosting):
             options["sample_weight"] = weights / weights.mean()
-        elif np.ptp(weights) > 0 and (keyword := _weight_keyword(model)):
+        elif np.ptp(weights) > 0 and (keyword := weight_keyword(model)):
             options[keyword] = weights / weights.mean()
         if self.constant is None:
             self.model.fit(self._filled(X), y, **options)

@@ -22,6 +22,7 @@ from .._checks.slop import slop_for_mask
 from .._core.counts.influences import Relation
 from .._core.counts.resampling import chosen_scheme
 from .._core.estimation.corrections import CORRECTIONS
+from .._core.estimation.selection import with_prior
 from .._core.hashing import checksum
 from .._core.sampling.designs import LabelDesign
 from .._correlation import state
@@ -39,9 +40,9 @@ from .._limits import check_covariance_limit
 from .._results.separations import Separations
 from .._typing import Array, Config
 from .._warnings import InputWarning, about, warn
-from . import cache
+from . import cache, conditions
 from .arranging import Randoms, arrange
-from .options import CATALOG_OPTIONS, resolve
+from .options import CATALOG_OPTIONS, DEFAULTS, resolve
 from .shared_patches import fills
 
 C = TypeVar("C", bound=Correlation)
@@ -70,6 +71,8 @@ class Analysis:
     cats, sources : list of catalogs
     footprints : list
         For each of `cats`, the mask that cut it, or None.
+    conditions : Conditions
+        What `apply_conditions` found.
     nbins : int
         The bins of each correlation.
     symmetric : bool
@@ -84,10 +87,18 @@ class Analysis:
         keywords: Config,
         cls: type[PPNNCorrelation] = PPNNCorrelation,
         sources: Sequence[treecorr.Catalog] = (),
+        takes_maps: bool = False,
     ) -> None:
         self.cls = cls
         self.options, self.config = resolve(config, keywords, cls.own_keys)
         blank = cls(self.config)
+        for key in () if takes_maps else conditions.KEYS:
+            if dict(self.options)[key] is not None and dict(self.options)[key] != dict(DEFAULTS)[key]:
+                raise ValueError(
+                    f"{key} is only for wtheta, tomography, data_vector and plan, so leave it out."
+                )
+        self.config |= conditions.config_for(self.options, blank, self.config)
+        self.conditions = conditions.Conditions()
         self.nbins, self._threads = blank.weight.size, _bridge.threads_for(blank, None)
         if self.options["rr"] is not None:
             if blank.bin_type == "TwoD":
@@ -247,6 +258,19 @@ class Analysis:
                 mark_checked(job, 0)
         return summaries, list(dict.fromkeys(notes)) + self._check_coverage(jobs, are_bins)
 
+    def apply_conditions(self, are_bins: bool = False) -> None:
+        """Put the catalogs that ``maps`` and ``population`` ask for in `cats`. Check the given ones first."""
+        areas = [
+            footprint if footprint and self._arranged.is_drawn else rand
+            for footprint, rand in zip(self.footprints, self._arranged.randoms)
+        ]
+        with _bridge.thread_limit(self._threads):
+            cats, self.conditions = conditions.apply_conditions(self.cats, areas, self.options, are_bins)
+        for new, old in zip(cats, self.cats):
+            if new is not old:  # It has the same spectra.
+                mark_checked(self.job([new]), 0)
+        self.cats = cats
+
     def check_patch_sizes(self) -> None:
         """Warn if the patches do not suit the sources, or the randoms of some catalog."""
         others = {f"source bin {k}": cat for k, cat in enumerate(self.sources)}
@@ -363,6 +387,8 @@ class Analysis:
         autos: Sequence[PPNNCorrelation] | None = None,
     ) -> PPNNCorrelation:
         """`dd` after ``calculateXi``, with a warning if the options asked for errors that are known to be wrong."""
+        if self.options["population"] == "selection":
+            state.set_terms(dd, with_prior(terms_of(dd), conditions.prior_for(dd, self.options)))
         dd.calculateXi(**partners, autos=autos)
         if self.var_method != "shot":
             warn(*overstated_errors(counts_of(dd), self.var_method, self._cross_patch_weight))

@@ -141,7 +141,7 @@ def _for_each_bin(
     return randoms, {**options, "rr_randoms": for_rr}
 
 
-def _opened(randoms: Sequence[Randoms]) -> list[Opened]:
+def opened_randoms(randoms: Sequence[Randoms]) -> list[Opened]:
     """Each file as its footprint, and each list of catalogs as one. What is given twice is opened once."""
 
     def open_one(given: Randoms) -> Opened:
@@ -234,7 +234,7 @@ def arrange(
         if not isinstance(cat, _bridge.Catalog):
             raise TypeError(f"Expected a catalog, not {type(cat).__name__}.")
     randoms, options = _for_each_bin(cats, randoms, options)
-    opened, comm, is_exact = _opened(randoms), options["comm"], options["mask_counts"] == "exact"
+    opened, comm, is_exact = opened_randoms(randoms), options["comm"], options["mask_counts"] == "exact"
     if is_exact:
         _check_exact(opened, bool(sources), options)
     footprints = _checked_footprints(opened, options)

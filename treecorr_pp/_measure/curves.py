@@ -32,6 +32,8 @@ def default_bins(basis: Basis | None, settings: Config) -> Config:
 def measure(analysis: Analysis, basis: Basis) -> tuple[PPNNCorrelation, continuous.BasisEstimate]:
     """DD in the config's bins after calculateXi, and the estimate on `basis`."""
     blank = analysis.blank(analysis.cls)
+    if analysis.options["population"] == "selection":
+        raise ValueError("An estimate on a basis is of the targets, so leave out population='selection'.")
     require_full_correction(blank.correction, "An estimate on a basis")
     if analysis.options["mask_counts"] == "exact":
         raise ValueError("An estimate on a basis needs randoms, so leave out mask_counts='exact'.")

@@ -21,6 +21,7 @@ from .._correlation.gg import ShearCounts
 from .._correlation.ng import PPNGCorrelation, keep_randoms
 from .._limits import check_covariance_limit
 from .._results import plots
+from .._results.missed_power import MissedPower
 from .._results.shapes import Shapes
 from .._results.spectrum import SIDES, Pair, Pairs, Spectrum, chosen_pairs
 from .._storage.formats import DATA_VECTOR
@@ -80,6 +81,7 @@ class DataVector(Measurement):
         if not isinstance(shapes, Sequence):  # Release 0.2 took the number in the place of the shapes.
             shapes = [None] * (shapes or nsources or 0)
         self.clustering, self.distributions, self.cov = clustering, clustering.distributions, cov
+        self.population, self.map_fits = clustering.population, clustering.map_fits
         self._lensing, self._shear = dict(lensing), dict(shear)
         self._shapes, self._labels, self._notes = list(shapes), list(labels), list(notes)
         parts = [("wtheta", pair, clustering[pair].xi, clustering[pair].dd) for pair in clustering.pairs]
@@ -137,7 +139,7 @@ class DataVector(Measurement):
         else:
             outcome = "FAILS" if p < _FALSE_ALARMS / len(self._lensing) else "passes"
         lines = [f"The cross shear {outcome} its null test (p = {p:.2g})."]
-        if self._labels and (labels := self._labels[spectrum.pair[0]]):
+        if self.population == "targets" and self._labels and (labels := self._labels[spectrum.pair[0]]):
             noise = label_noise_of(spectrum.corr)
             by_chance = np.sqrt(noise.variance + noise.shot_noise() * (labels.selection_scatter or 1))
             values = spectrum.theta, spectrum.xi, spectrum.sigma, spectrum.naive, np.sqrt(noise.variance)
@@ -150,6 +152,9 @@ class DataVector(Measurement):
         vars(self).update(
             {"_shapes": [None] * state.get("_nsources", 0), "_labels": [], "_notes": []} | state
         )
+
+    def _missed_powers(self) -> list[MissedPower]:
+        return self.clustering._missed_powers()
 
     def label_cov(self) -> Array:
         """The part of `cov` that is due to which objects were labeled. It is zero for cosmic shear."""

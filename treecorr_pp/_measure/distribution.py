@@ -98,6 +98,7 @@ def _estimate(
         naive_number=float(spectra.selected.sum()),
         spectra=int(np.count_nonzero(spectra.target)),
         area=area,
+        population="selection" if design.is_of_selection else "targets",
     )
 
 

@@ -16,9 +16,11 @@ from .._correlation.state import empty_bins
 from .._export.sacc import to_sacc
 from .._export.tracers import Curves, Export, Tracers, check_angular, lens_tracers, source_tracers
 from .._export.twopoint import write_twopoint
+from .._maps.map_fit import MapFit
 from .._pickles import Picklable
 from .._reading.covariance import Covariance, read_covariance
 from .._results.distribution import RedshiftDistribution, table_edges
+from .._results.missed_power import MissedPower, joint_hidden_cov
 from .._results.shapes import Shapes
 from .._results.spectrum import Spectrum
 from .._storage.formats import Format
@@ -40,6 +42,8 @@ class Measurement(Picklable, ABC):
     spectra: Sequence[Spectrum]
     cov: Array
     distributions: Sequence[RedshiftDistribution | None] = ()
+    population = "targets"
+    map_fits: Sequence[MapFit] = ()
     _format: ClassVar[Format]
     #: For each source bin. Files from before 0.3 have None.
     _shapes: Sequence[Shapes | None] = ()
@@ -72,6 +76,37 @@ class Measurement(Picklable, ABC):
     @abstractmethod
     def label_cov(self) -> Array:
         """The part of `cov` that is due to which objects were labeled."""
+
+    # For ``population="selection"``
+
+    @abstractmethod
+    def _missed_powers(self) -> list[MissedPower]:
+        """That of each w(θ), which come first among the functions."""
+
+    def _of_selection(self, name: str) -> list[MissedPower]:
+        if self.population != "selection":
+            raise AttributeError(f"{name} needs a measurement with population='selection'.")
+        return self._missed_powers()
+
+    @property
+    def missed(self) -> Array:
+        """At each point of w(θ), the power that the spectra measure in patterns which the weights leave."""
+        return np.ravel([each.missed for each in self._of_selection("missed")])
+
+    @property
+    def missed_sigma(self) -> Array:
+        """The error of `missed`. It is infinite without spectra."""
+        return np.ravel([each.sigma for each in self._of_selection("missed_sigma")])
+
+    def hidden_cov(self) -> Array:
+        """The covariance of `xi` from patterns that could still hide. It is not part of `cov`, and may be added to it.
+
+        Returns
+        -------
+        ndarray
+        """
+        cov = joint_hidden_cov(self._of_selection("hidden_cov"))
+        return np.pad(cov, (0, self.xi.size - len(cov)))
 
     # Files
 
@@ -178,7 +213,15 @@ class Measurement(Picklable, ABC):
         with suppress(ValueError):  # The labels of two bins may fit no one design.
             label_cov = self.label_cov()[rows]
         sides = {"lens": lenses, "source": sources} if sources else {"lens": lenses}
-        return Export(self.spectra, sides, [*map(np.flatnonzero, has_pairs)], matrix[rows], label_cov, origin)
+        return Export(
+            self.spectra,
+            sides,
+            [*map(np.flatnonzero, has_pairs)],
+            matrix[rows],
+            label_cov,
+            origin,
+            self.population,
+        )
 
     def to_sacc(
         self,

@@ -11,9 +11,11 @@ from .._bridge import CATALOG_KEYS, CORRELATION_KEYS
 from .._catalog.arguments import refuse_unknown
 from .._catalog.design_choice import KEYWORDS
 from .._footprint import Footprint
+from .._maps.sky_map import Maps
 from .._typing import Array, Communicator, Config, PathLike, Record, Seed
 
 if TYPE_CHECKING:
+    from .._learning.scores import Model
     from ..bitweights import AngularWeights
 
 F = TypeVar("F", bound=Callable[..., object])
@@ -81,6 +83,17 @@ class Options(CountOptions, total=False):
     mask_counts : {"randoms", "exact"}
         Whether DR and RR come from randoms that are drawn from a footprint, or from the footprint itself. "exact" adds
         no noise, and chooses the small ``bin_slop`` that DD then needs. Use it with ``engine="auto"``.
+    maps : dict or path, optional
+        Maps of observing conditions, against which the selection is weighted. Give each by its name, as a HEALPix
+        array, a ``HealSparseMap`` or a file. Or give it as a dict of ``file_name`` or ``values`` and the options of
+        `Footprint`. A path is a folder of maps, or one of TXPipe's files of maps.
+    map_model : scikit-learn regressor, optional
+        Predicts the density from the maps. The default is a cubic in each, of which only the useful terms are kept.
+    population : {"targets", "selection"}
+        Whose clustering is measured: that of the true targets, or that of the selection's galaxies under even
+        conditions.
+    pattern_rms : float, optional
+        With "selection": the rms of the pattern that you expect the maps to miss, in place of the default prior.
     nrandoms : int, optional
         How many to draw from a footprint. The default is five for each object, and at least 50,000.
     rr_randoms : catalog or int, optional
@@ -105,6 +118,10 @@ class Options(CountOptions, total=False):
     kmeans_alt: bool
     footprint: Footprint | PathLike | Sequence[Footprint] | None
     mask_counts: Literal["randoms", "exact"]
+    maps: Maps | None
+    map_model: "Model | None"
+    population: Literal["targets", "selection"]
+    pattern_rms: float | None
     nrandoms: int | None
     rr_randoms: treecorr.Catalog | Sequence[treecorr.Catalog] | int | None
     rr: treecorr.NNCorrelation | None
@@ -124,6 +141,10 @@ DEFAULTS: Options = {
     "kmeans_alt": False,
     "footprint": None,
     "mask_counts": "randoms",
+    "maps": None,
+    "map_model": None,
+    "population": "targets",
+    "pattern_rms": None,
     "nrandoms": None,
     "rr_randoms": None,
     "rr": None,

@@ -12,8 +12,10 @@ from .._catalog.derived import selection, with_columns
 from .._core.estimation.blend import BlendCorrection, best_weight_of_full
 from .._core.estimation.cross import CrossCorrection
 from .._core.estimation.label_noise import LabelNoise
+from .._core.estimation.selection import SelectionCorrection, noise_of_missed
 from .._core.hashing import MODULUS
 from .._core.sampling.designs import SimpleRandom, Stratified
+from .._core.sampling.sample import Sample
 from .._correlation.nn import PPNNCorrelation
 from .._correlation.state import correction_of
 from .._typing import Array
@@ -161,11 +163,11 @@ def one_design(pilots: Sequence[ExtendedCatalog]) -> Stratified:
     return design
 
 
-def _fit_to(noise: LabelNoise, pilot: ExtendedCatalog) -> NoiseModel:
+def _fit_to(noise: LabelNoise, sample: Sample) -> NoiseModel:
     """The model of one estimate's `noise`, without that from pairs of residuals."""
-    design = one_design([pilot])
-    sample, (n, m), size = sample_of(pilot), design.sizes, len(noise.pairs)
-    assert sample.stratum is not None
+    design = sample.design
+    assert isinstance(design, Stratified) and sample.stratum is not None
+    (n, m), size = design.sizes, len(noise.pairs)
     a = n / m
     power = np.bincount(sample.stratum, sample.v**2, len(n)) / a
     if not power.any():
@@ -193,9 +195,12 @@ def _fit_to(noise: LabelNoise, pilot: ExtendedCatalog) -> NoiseModel:
 
 
 def fit(analysis: Analysis, pilot: ExtendedCatalog, dd: PPNNCorrelation) -> Forecast:
-    """The forecast from the auto-correlation `dd` of a pilot."""
+    """The forecast from the auto-correlation `dd` of a pilot. For the selection it is that of the missed power."""
     correction, sample = correction_of(dd), sample_of(pilot)
-    full = _fit_to(correction.full_noise, pilot)
+    if isinstance(correction, SelectionCorrection):
+        missed = _fit_to(correction.missed_noise, sample.under_even_conditions())
+        return Forecast(missed, missed, missed, np.zeros(dd.weight.size))
+    full = _fit_to(correction.full_noise, sample)
     # A pilot has few pairs of residuals, so take their share in each bin from all the objects.
     spread = analysis.count("DD", selection(pilot, sample.w * (full.power[:, 0] / full.n)[sample.stratum]))
     expected, zeros = dd.getWeight(), np.zeros(dd.weight.size)
@@ -205,11 +210,31 @@ def fit(analysis: Analysis, pilot: ExtendedCatalog, dd: PPNNCorrelation) -> Fore
     full = replace(full, pairs=pairs)
     if not isinstance(correction, CrossCorrection):
         return Forecast(full, full, full, zeros)
-    cross = _fit_to(correction.cross.label_noise, pilot)
-    difference = replace(_fit_to(correction.difference_noise, pilot), pairs=pairs)
+    cross = _fit_to(correction.cross.label_noise, sample)
+    difference = replace(_fit_to(correction.difference_noise, sample), pairs=pairs)
     return Forecast(
         full,
         cross,
         difference,
         correction.cross_variance if isinstance(correction, BlendCorrection) else zeros,
     )
+
+
+def smallest_patterns(forecast: Forecast, dd: PPNNCorrelation, sizes: Array) -> Array:
+    """For simple random samples of some `sizes`, the rms of the weakest pattern that the spectra would see.
+
+    The label noise is taken to keep the correlations between angles that it has in the pilot.
+    """
+    correction = correction_of(dd)
+    assert isinstance(correction, SelectionCorrection)
+    pilot_cov, xi = correction.missed_noise.cov(), correction.whole.usual - correction.whole.missed
+    pilot_sigma = np.sqrt(pilot_cov.diagonal())
+    patterns = []
+    for size in sizes:
+        scale = np.divide(
+            np.sqrt(forecast.simple(size)), pilot_sigma, out=np.zeros(len(xi)), where=pilot_sigma > 0
+        )
+        patterns.append(
+            correction.prior.smallest_seen(noise_of_missed(pilot_cov * np.outer(scale, scale), xi))
+        )
+    return np.array(patterns)

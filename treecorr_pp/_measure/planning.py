@@ -15,7 +15,7 @@ from .._typing import Array, Config, PathLike
 from .analysis import Analysis
 from .arranging import Randoms, randoms_by_bin
 from .options import Options, shows_options
-from .pilot import Forecast, fit, one_design, stratified
+from .pilot import Forecast, fit, one_design, smallest_patterns, stratified
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -33,7 +33,8 @@ class Plan(Picklable):
         The numbers of spectra.
     simple, best : ndarray
         The standard deviation of xi over (sizes, theta), for a simple random sample and for the best split. With
-        ``correction="blend"`` it includes the allowance, which falls as the spectra grow.
+        ``correction="blend"`` it includes the allowance, which falls as the spectra grow. With
+        ``population="selection"`` it is that of the missed power.
     strata : list of str
     split : ndarray
         The best number of spectra over (sizes, strata).
@@ -54,6 +55,28 @@ class Plan(Picklable):
     other_errors: Array | None = None
     nbins: int = 1
     units: str = ""
+    #: For the selection: many numbers of spectra, and over (those, catalogs) the weakest pattern that each would see.
+    _patterns: tuple[Array, Array] | None = None
+
+    def spectra_to_reveal(self, rms: float) -> Array:
+        """For ``population="selection"``: how many random spectra would show a pattern at 2.5σ, half of the time.
+
+        Parameters
+        ----------
+        rms : float
+            That of the pattern, as a fraction of the density.
+
+        Returns
+        -------
+        ndarray
+            For each catalog. It is infinite if spectra of all the objects would not be enough.
+        """
+        if self._patterns is None:
+            raise ValueError("spectra_to_reveal needs a plan with population='selection'.")
+        sizes, weakest = self._patterns
+        return np.array(
+            [np.exp(np.interp(-rms, -each, np.log(sizes), right=np.inf)).round() for each in weakest.T]
+        )
 
     def _shown(self, number: int) -> Array:
         """The first, middle and last separations of one catalog."""
@@ -82,7 +105,8 @@ class Plan(Picklable):
         return lines
 
     def __repr__(self) -> str:
-        lines = ["The standard deviation of xi, with a row for each number of spectra:"]
+        quantity = "xi" if self._patterns is None else "the missed power"
+        lines = [f"The standard deviation of {quantity}, with a row for each number of spectra:"]
         for number in range(self.nbins):
             lines += ["", f"Bin {number}"] if self.nbins > 1 else [""]
             lines += self._noise_table(self._shown(number))
@@ -95,6 +119,11 @@ class Plan(Picklable):
             f"{size:12d} |" + "".join(f"{m:14d}" for m in split)
             for size, split in zip(self.sizes, self.split)
         ]
+        if self._patterns is not None:
+            lines += ["", "The random spectra that would reveal a pattern of each rms, for each catalog:"]
+            for rms in (0.025, 0.05, 0.1, 0.2):
+                counts = [f"{n:,.0f}" if np.isfinite(n) else "too many" for n in self.spectra_to_reveal(rms)]
+                lines.append(f"{rms:12.1%} |" + "".join(f"{count:>14}" for count in counts))
         return "\n".join(lines)
 
     def plot(self, file_name: PathLike | None = None, *, ax: "Axes | None" = None) -> "Axes":
@@ -171,13 +200,19 @@ def plan(
     Plan
     """
     cats = list(cat) if isinstance(cat, Sequence) else [cat]
-    analysis = Analysis(
-        stratified(cats), randoms_by_bin(randoms, len(cats), {**(config or {}), **options}), config, options
-    )
+    by_bin = randoms_by_bin(randoms, len(cats), {**(config or {}), **options})
+    analysis = Analysis(stratified(cats), by_bin, config, options, takes_maps=True)
+    analysis.apply_conditions(are_bins=len(cats) > 1)
     design = one_design(analysis.cats)
     chosen = _checked_sizes(sizes, *design.sizes)
     counts = [analysis.estimate(pilot) for pilot in analysis.cats]
-    model = Forecast.joined([fit(analysis, pilot, dd) for pilot, dd in zip(analysis.cats, counts)])
+    forecasts = [fit(analysis, pilot, dd) for pilot, dd in zip(analysis.cats, counts)]
+    model, patterns, other_errors = Forecast.joined(forecasts), None, None
+    if analysis.options["population"] == "selection":
+        many = np.geomspace(10, design.objects, 60)
+        patterns = many, np.column_stack([smallest_patterns(*each, many) for each in zip(forecasts, counts)])
+    else:
+        other_errors = np.sqrt(np.concatenate([other_variance(dd) for dd in counts]))
     split = np.array([model.best(size) for size in chosen])
     return Plan(
         theta=np.concatenate([dd.meanr.ravel() for dd in counts]),
@@ -186,7 +221,8 @@ def plan(
         best=np.sqrt([model.variance(labels) for labels in split]),
         strata=[design.name_of(h) for h in range(len(design.keys))],
         split=split,
-        other_errors=np.sqrt(np.concatenate([other_variance(dd) for dd in counts])),
+        other_errors=other_errors,
         nbins=len(cats),
         units=counts[0].sep_units,
+        _patterns=patterns,
     )

@@ -13,8 +13,10 @@ from .._correlation.nn import PPNNCorrelation, linked_record
 from .._correlation.records import from_record
 from .._correlation.state import terms_of
 from .._figures import axes
+from .._maps.map_fit import fits_from_record, fits_to_record
 from .._results import plots
 from .._results.distribution import RedshiftDistribution, distributions_from_record, distributions_to_record
+from .._results.missed_power import MissedPower
 from .._results.separations import Separations
 from .._results.spectrum import Spectrum
 from .._typing import Array, PathLike, Record
@@ -22,6 +24,7 @@ from ..bitweights import PIPNNCorrelation
 from ..continuous import BasisEstimate
 from ..diagnostics import LabelSummary, report
 from . import curves
+from .analysis import Analysis
 from .measurement import Measurement
 
 if TYPE_CHECKING:
@@ -45,6 +48,10 @@ class Result(Measurement):
     report : diagnostics.Report
     distributions : list of RedshiftDistribution or None
         For each catalog that has redshifts, the n(z) and number of its targets.
+    population : {"targets", "selection"}
+        Whose clustering this is.
+    map_fits : list of MapFit
+        With ``maps``, the null tests of each catalog.
     curve : continuous.BasisEstimate or None
         The estimate on a `basis`, if one was given.
     dd, dr, rr : PPNNCorrelation
@@ -54,6 +61,7 @@ class Result(Measurement):
     #: The numbers of the two catalogs. Release 0.1 did not keep them.
     _pair: tuple[int, int] | None = None
     _separations: Separations | None = None
+    _missed: MissedPower | None = None
 
     def __init__(
         self,
@@ -64,13 +72,18 @@ class Result(Measurement):
         *,
         pair: tuple[int, int] | None = None,
         _separations: Separations | None = None,
+        _missed: MissedPower | None = None,
     ) -> None:
-        self._pair, self._separations = pair, _separations
+        self._pair, self._separations, self._missed = pair, _separations, _missed
         partners = _bridge.partners_of(dd)
         self.dd, self.dr, self.rr = dd, partners.get("dr"), partners["rr"]
         self.curve, self._remarks = curve, list(notes)
         plain = report(dd, *labels)
         self.report = replace(plain, notes=[*plain.notes, *notes])
+        if _missed is not None:
+            columns = {"missed": _missed.missed, "its sigma": _missed.sigma} if labels else {}
+            self.report = replace(self.report, finding=_missed.verdict, more_columns=columns)
+            self.population = "selection"
         self.theta, self.xi, self.naive = plain.theta, plain.xi, plain.naive
 
     @property
@@ -98,6 +111,9 @@ class Result(Measurement):
     def label_cov(self) -> Array:
         """The part of `cov` that is due to which objects were labeled."""
         return self.dd.label_cov()
+
+    def _missed_powers(self) -> list[MissedPower]:
+        return [self._missed] if self._missed else []
 
     def integral_constraint(self, model: Callable[[Array], Array]) -> float:
         """By how much the estimate is expected to be below a model, since the mean density is the survey's own.
@@ -169,7 +185,7 @@ class Result(Measurement):
         """
         partners = _bridge.partners_of(self.dd)
         columns = {name.upper(): count.weight * self.dd.tot / count.tot for name, count in partners.items()}
-        if self.report.labels:
+        if self.spectra[0].is_corrected:
             columns |= {"xi_naive": self.naive, "sigma_label": self.report.correction_error}
         columns = {name: np.ravel(values) for name, values in columns.items()}
         saving.write_our_format(self.dd, file_name, file_type, precision, self._to_record(), {}, columns)
@@ -188,6 +204,30 @@ class Result(Measurement):
         return cls._from_record(record)
 
 
+def result_of(
+    analysis: Analysis,
+    dd: PPNNCorrelation,
+    pair: tuple[int, int],
+    summaries: Sequence[LabelSummary | None],
+    notes: Sequence[str],
+    distributions: Sequence[RedshiftDistribution | None],
+    curve: BasisEstimate | None = None,
+) -> Result:
+    """The result for one `pair` of the catalogs of an analysis. `summaries` and `distributions` are those of all."""
+    sides, conditions = sorted(set(pair)), analysis.conditions
+    result = Result(
+        dd,
+        [summary for k in sides if (summary := summaries[k])],
+        [*notes, *conditions.notes_of(sides)],
+        curve,
+        pair=pair,
+        _separations=analysis.separations(*(analysis.cats[k] for k in sides)),
+        _missed=conditions.missed_power(dd, sides, analysis.options),
+    )
+    result.distributions, result.map_fits = [distributions[k] for k in sides], conditions.fits_of(sides)
+    return result
+
+
 def notes_of(result: Result) -> Record:
     """All of a result but its counts, as plain data."""
     return {
@@ -196,6 +236,8 @@ def notes_of(result: Result) -> Record:
         "curve": None if result.curve is None else curves.to_record(result.curve, result.dd),
         "pair": result._pair,
         "separations": result._separations and result._separations.table,
+        "missed": result._missed and asdict(result._missed),
+        "map_fits": fits_to_record(result.map_fits),
         "distributions": distributions_to_record(result.distributions),
     }
 
@@ -204,7 +246,9 @@ def with_notes(cls: type[R], dd: PPNNCorrelation, notes: Record) -> R:
     """The result that has these counts, and these `notes_of`."""
     curve = None if notes["curve"] is None else curves.from_record(notes["curve"], dd)
     labels, pair = [LabelSummary(**summary) for summary in notes["labels"]], notes.get("pair")
-    result = cls(dd, labels, notes["notes"], curve, pair=None if pair is None else (pair[0], pair[1]))
+    missed = MissedPower(**notes["missed"]) if notes.get("missed") else None
+    result = cls(dd, labels, notes["notes"], curve, pair=pair and (pair[0], pair[1]), _missed=missed)
+    result.map_fits = fits_from_record(notes.get("map_fits", []))
     if notes.get("separations") is not None:
         result._separations = Separations.from_table(notes["separations"])
     result.distributions = distributions_from_record(notes.get("distributions") or [])

@@ -20,8 +20,10 @@ from .._correlation.nn import PPNNCorrelation
 from .._correlation.records import from_record, to_record
 from .._correlation.state import state_of, terms_of
 from .._limits import check_covariance_limit
+from .._maps.map_fit import fits_from_record, fits_to_record
 from .._results import plots
 from .._results.distribution import RedshiftDistribution, distributions_from_record, distributions_to_record
+from .._results.missed_power import MissedPower
 from .._results.spectrum import Pair, Pairs, Spectrum, chosen_pairs
 from .._storage.formats import TOMOGRAPHY
 from .._storage.terms import as_table
@@ -32,7 +34,7 @@ from .arranging import Randoms, randoms_by_bin
 from .distribution import measure_distributions
 from .measurement import Measurement
 from .options import Options, shows_options
-from .result import Result, notes_of, with_notes
+from .result import Result, notes_of, result_of, with_notes
 
 
 class Tomography(Measurement):
@@ -91,6 +93,9 @@ class Tomography(Measurement):
         intervals = [result.interval for result in self._results.values() if result.interval is not None]
         return np.hstack(intervals) if intervals else None
 
+    def _missed_powers(self) -> list[MissedPower]:
+        return [each for result in self._results.values() for each in result._missed_powers()]
+
     def label_cov(self) -> Array:
         """The part of `cov` that is due to which objects were labeled."""
         return joint_label_cov(self, [])
@@ -131,7 +136,7 @@ class Tomography(Measurement):
             {
                 "pair": pair,
                 "dd": to_record(result.dd),
-                "notes": notes_of(result) | {"distributions": None},
+                "notes": notes_of(result) | {"distributions": None, "map_fits": []},
                 "partners": partners(result.dd),
                 "autos": [
                     {"dd": place(auto), "partners": partners(auto)} for auto in state_of(result.dd).autos
@@ -143,6 +148,8 @@ class Tomography(Measurement):
             "spectra": functions,
             "shared": shared,
             "cov": self.cov,
+            "population": self.population,
+            "map_fits": fits_to_record(self.map_fits),
             "distributions": distributions_to_record(self.distributions),
             "relations": [
                 [pair, relation and [relation.correlation, structured_to_unstructured(relation.links)]]
@@ -154,6 +161,7 @@ class Tomography(Measurement):
     def _from_record(cls, record: Record) -> Self:
         nbins = 1 + max((max(function["pair"]) for function in record["spectra"]), default=0)
         distributions = distributions_from_record(record.get("distributions", [None] * nbins))
+        fits = fits_from_record(record.get("map_fits", []))
         shared, results = [from_record(PPNNCorrelation, count) for count in record["shared"]], {}
 
         def with_partners(dd: PPNNCorrelation, saved: Record) -> PPNNCorrelation:
@@ -168,11 +176,14 @@ class Tomography(Measurement):
             dd = with_partners(from_record(PPNNCorrelation, function["dd"]), function)
             results[i, j] = with_notes(Result, dd, function["notes"] | {"pair": (i, j)})
             results[i, j].distributions = [distributions[k] for k in sorted({i, j})]
+            results[i, j].map_fits = [fits[k] for k in sorted({i, j})] if fits else []
         relations = {
             (i, j): saved and Relation(saved[0], as_table(saved[1], LINK))
             for (i, j), saved in record.get("relations", [])
         }
-        return cls(results, record["cov"], distributions, relations)
+        tomography = cls(results, record["cov"], distributions, relations)
+        tomography.population, tomography.map_fits = record.get("population", "targets"), fits
+        return tomography
 
 
 def joint_label_cov(tomography: Tomography, others: Sequence[label_noise.LabelNoise]) -> Array:
@@ -209,6 +220,7 @@ def tomographic_analysis(
         config,
         options,
         sources=sources,
+        takes_maps=True,
     )
     if analysis.var_method == "shot":
         raise ValueError(
@@ -224,23 +236,19 @@ def measure_clustering(
     analysis: Analysis, chosen: Sequence[Pair], nz_edges: ArrayLike | None, area: float | None
 ) -> tuple[Tomography, list[LabelSummary | None]]:
     """A `Tomography` that still lacks its covariance, and a summary of each bin's labels."""
-    cats = analysis.cats
     check_covariance_limit(len(chosen) * analysis.nbins)
-    distributions = measure_distributions(analysis, nz_edges, area)
     summaries, notes = analysis.check_catalogs(are_bins=True)
-    results = {}
+    analysis.apply_conditions(are_bins=True)
+    cats, distributions, results = analysis.cats, measure_distributions(analysis, nz_edges, area), {}
     for pair in chosen:
-        sides = sorted(set(pair))
-        labels = [summary for k in sides if (summary := summaries[k])]
         with about("Bins {} x {}".format(*pair)):
-            both = [cats[k] for k in sides]
-            results[pair] = Result(
-                analysis.estimate(*both), labels, notes, pair=pair, _separations=analysis.separations(*both)
-            )
-        results[pair].distributions = [distributions[k] for k in sides]
+            dd = analysis.estimate(*(cats[k] for k in sorted(set(pair))))
+            results[pair] = result_of(analysis, dd, pair, summaries, notes, distributions)
     unmeasured = [pair for pair in combinations(range(len(cats)), 2) if pair not in results]
     relations = {(i, j): analysis.relation(cats[i], cats[j]) for i, j in unmeasured}
-    return Tomography(results, np.zeros((0, 0)), distributions, relations), summaries
+    tomography = Tomography(results, np.zeros((0, 0)), distributions, relations)
+    tomography.population, tomography.map_fits = analysis.options["population"], analysis.conditions.fits
+    return tomography, summaries
 
 
 @shows_options

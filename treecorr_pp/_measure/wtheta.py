@@ -19,7 +19,7 @@ from .analysis import Analysis
 from .arranging import Randoms
 from .distribution import measure_distributions
 from .options import Options, shows_options
-from .result import Result
+from .result import Result, result_of
 
 
 def _class_for(cats: Sequence[treecorr.Catalog], settings: Config) -> type[PPNNCorrelation]:
@@ -68,15 +68,12 @@ def wtheta(
         refuse_weighting_without_bits(settings["weighting"])
     config = {**curves.default_bins(basis, settings), **(config or {})}
     rands = [randoms] if randoms2 is None else [randoms, randoms2]
-    analysis = Analysis(cats, rands, config, options, _class_for(cats, settings))
+    analysis = Analysis(cats, rands, config, options, _class_for(cats, settings), takes_maps=True)
     analysis.check_patch_sizes()
     summaries, notes = analysis.check_catalogs()
-    labels = [summary for summary in summaries if summary]
-    pair = 0, len(cats) - 1
+    analysis.apply_conditions()
     distributions = measure_distributions(analysis)
     dd, curve = (
         (analysis.estimate(*analysis.cats), None) if basis is None else curves.measure(analysis, basis)
     )
-    result = Result(dd, labels, notes, curve, pair=pair, _separations=analysis.separations(*analysis.cats))
-    result.distributions = distributions
-    return result
+    return result_of(analysis, dd, (0, len(cats) - 1), summaries, notes, distributions, curve)

@@ -125,13 +125,11 @@ def _coverage_column(names: list[str], column: str | None) -> str:
     if column is not None:
         matches = [name for name in names if name.upper() == str(column).upper()]
         if not matches:
-            raise ValueError(f"no coverage column named {column!r}: choose from {names}")
+            raise ValueError(f"no column named {column!r}: choose from {names}")
         return matches[0]
     matches = names if len(names) == 1 else [name for name in names if _COVERAGE_COLUMN.fullmatch(name)]
     if len(matches) != 1:
-        raise ValueError(
-            f"cannot tell which of {names} is the coverage: name it with Footprint.from_file(..., column=)"
-        )
+        raise ValueError(f"cannot tell which of {names} holds the values: name it with column=")
     return matches[0]
 
 

@@ -47,6 +47,8 @@ class RedshiftDistribution(Picklable):
         In deg², if it is known.
     smooth_edges, smooth : ndarray or None
         The smoothed distribution that `table` is made from, on its own cells. Files from before 0.3 lack it.
+    population : {"targets", "selection"}
+        With "selection", the targets are the galaxies of the selection, with its weights.
     """
 
     edges: Array
@@ -63,6 +65,7 @@ class RedshiftDistribution(Picklable):
     area: float | None
     smooth_edges: Array | None = None
     smooth: Array | None = None
+    population: str = "targets"
 
     def table(self, edges: Array | None = None) -> tuple[Array, Array]:
         """The n(z) for a code that interpolates it, such as CCL.
@@ -113,8 +116,9 @@ class RedshiftDistribution(Picklable):
         density = (
             "" if self.area is None else f", or {self.density:.4g} +- {self.density_error:.2g} per arcmin2"
         )
+        noun = "targets" if self.population == "targets" else "selected galaxies"
         return (
-            f"{self.number:,.0f} +- {self.number_error:,.0f} targets{density}, with a mean z of {self.mean:.4f} +- "
+            f"{self.number:,.0f} +- {self.number_error:,.0f} {noun}{density}, with a mean z of {self.mean:.4f} +- "
             f"{self.mean_error:.4f} from {self.spectra:,} spectra.\n"
             f"The selection has {self.naive_number:,.0f} objects, with a mean z of {self.naive_mean:.4f}."
         )
@@ -131,9 +135,10 @@ class RedshiftDistribution(Picklable):
         -------
         matplotlib Axes
         """
+        corrected = "the targets" if self.population == "targets" else "its galaxies, weighted"
         with axes(ax, file_name) as ax:
             ax.stairs(self.naive, self.edges, color=plots.NAIVE, label="the selection")
-            ax.stairs(self.nz, self.edges, color=plots.CORRECTED, label="the targets")
+            ax.stairs(self.nz, self.edges, color=plots.CORRECTED, label=corrected)
             ax.stairs(
                 self.nz + self.sigma,
                 self.edges,

@@ -8,6 +8,7 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
+from .._core.estimation.shrinkage import hotelling_p
 from .._correlation.base import Correlation, naive_of
 from .._correlation.covariance import added_cov_of, adding_cov, least_variance
 from .._correlation.ng import PPNGCorrelation
@@ -60,8 +61,8 @@ class Spectrum(Picklable):
 
     @property
     def is_corrected(self) -> bool:
-        """Whether labels made it that of the true targets."""
-        return terms_of(self.corr).labeled
+        """Whether spectra or maps have changed it from the naive estimate."""
+        return terms_of(self.corr).has_naive
 
     @property
     def _lensing(self) -> PPNGCorrelation:
@@ -80,17 +81,13 @@ class Spectrum(Picklable):
     @cached_property
     def cross_shear(self) -> CrossShear:
         """For "gammat": γ×, its error, and the p-value of the test that it is zero, as ``xi, sigma, p``."""
-        from scipy import special
-
         corr, has_pairs = self._lensing, ~empty_bins(self.corr)
         with adding_cov():
             cov = corr.estimate_cov("jackknife", func=lambda each: each.xi_im, cross_patch_weight="match")
         cov = cov + added_cov_of([corr])  # It has the same shape noise as γt.
-        values, n, size = corr.xi_im[has_pairs], corr.npatch1, int(has_pairs.sum())
-        p = np.nan
-        if 0 < size < n:  # Hotelling's test allows for the noise in the covariance.
-            chi2 = values @ np.linalg.pinv(cov[np.ix_(has_pairs, has_pairs)]) @ values
-            p = float(special.fdtrc(size, n - size, chi2 * (n - size) / (size * (n - 1))))
+        values = corr.xi_im[has_pairs]
+        chi2 = values @ np.linalg.pinv(cov[np.ix_(has_pairs, has_pairs)]) @ values
+        p = hotelling_p(chi2, len(values), corr.npatch1)
         return CrossShear(corr.xi_im, np.sqrt(np.maximum(cov.diagonal(), least_variance(corr))), p)
 
     @cached_property

@@ -13,6 +13,7 @@ from .._checks.label_summary import LabelSummary, banner
 from .._checks.labels import summarize_labels
 from .._checks.randoms import rr_from_another_area
 from .._checks.slop import too_much_slop
+from .._core.counts.terms import OF_SELECTION
 from .._core.sampling.designs import LabelDesign
 from .._correlation.base import naive_of
 from .._correlation.covariance import other_variance, unraised_variance
@@ -101,7 +102,8 @@ def report(dd: PPNNCorrelation, *cats: treecorr.Catalog | LabelSummary) -> Repor
     if terms_of(dd).labeled and not cats:
         raise TypeError("Pass the labeled catalog too: report(dd, cat).")
     labels = [cat if isinstance(cat, LabelSummary) else summarize(cat) for cat in cats]
-    used = labels if terms_of(dd).labeled else []
+    # What follows from the wrong labels of the targets has no meaning for the selection's own w.
+    used = labels if terms_of(dd).labeled and OF_SELECTION not in terms_of(dd).notes else []
     problems, naive_dd = _problems(dd), naive_of(dd)
     naive = np.full(dd.xi.shape, np.nan) if naive_dd is None else naive_dd.xi
     noise = np.sqrt(correction.label_noise.variance).reshape(dd.xi.shape)

@@ -1,5 +1,6 @@
 """The report on a measurement, and its verdict."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from textwrap import fill
 
@@ -40,6 +41,10 @@ class Report(Picklable):
         The redshift bins, where there are several.
     assumed_error : ndarray or None
         For the corrections "cross" and "blend": how far `xi` is taken to be from the oracle, beyond the label noise.
+    finding : sequence of str
+        For ``population="selection"``, the sentences of the verdict.
+    more_columns : dict or None
+        For the table, in the place of those about the correction.
     """
 
     theta: Array
@@ -57,6 +62,8 @@ class Report(Picklable):
     sigma_is_doubtful: bool = False
     assumed_error: Array | None = None
     name: str = ""
+    finding: Sequence[str] = ()
+    more_columns: Mapping[str, Array] | None = None
 
     @property
     def correction(self) -> Array:
@@ -131,6 +138,8 @@ class Report(Picklable):
     @property
     def verdict(self) -> str:
         """The conclusion over all bins, at 95% after allowing for their number, and what it means for the user."""
+        if self.finding:
+            return "\n".join(fill(line, 104, break_on_hyphens=False) for line in self.finding)
         if not self.labels:
             return "There are no labels, and so no correction."
         if not (self.correction_error.any() or self._beyond(0).any()) and all(
@@ -159,15 +168,22 @@ class Report(Picklable):
         columns |= {"xi": self.xi, "sigma": self.sigma}
         if self.interval is not None and self.sigma_is_doubtful:
             columns |= {"95% low": self.interval[0], "95% high": self.interval[1]}
-        if self.labels:
-            columns |= {"naive": self.naive, "correction": self.correction}
-            columns |= {"label noise": self.correction_error, "by chance": self._scatter}
+        is_of_targets = bool(self.labels) and not self.finding
+        if self.labels or not np.array_equal(self.naive, self.xi, equal_nan=True):
+            columns["naive"] = self.naive
+        if is_of_targets:
+            columns |= {
+                "correction": self.correction,
+                "label noise": self.correction_error,
+                "by chance": self._scatter,
+            }
+        columns |= self.more_columns or {}
         lines = ["".join(f"{name:>13}" for name in columns)]
         for row, significant in zip(
             zip(*(values.ravel() for values in columns.values())), self.significant.ravel()
         ):
             lines.append("".join(f"{value:13.5g}" for value in row))
-            if self.labels:
+            if is_of_targets:
                 lines[-1] += "  significant" if significant else "  within noise"
-        ending = [self.verdict] if self.labels else []
+        ending = [self.verdict] if self.labels or self.finding else []
         return "\n".join([*lines, "", *ending, *self.notes, *map(str, self.labels)])

@@ -27,6 +27,8 @@ WEIGHT, NPAIRS, SUM_R, SUM_LOGR = range(4)
 IN_STRATA = "strata_pairs", "strata_excess"
 #: The note that says that one side of a count is a mask, and not randoms.
 FROM_MASK = "from_mask"
+#: The note that says that the spectra only take the stars out of the selection.
+OF_SELECTION = "of_selection"
 #: The weights of a resample are of order 1, so a sum of them below this is zero but for rounding.
 _NO_WEIGHT = 1e-9
 
@@ -110,6 +112,11 @@ class Terms:
     @property
     def labeled(self) -> bool:
         return any(side.labeled for side in self.sides)
+
+    @property
+    def has_naive(self) -> bool:
+        """Whether the naive count is another than this one, as it is with spectra or with weights from maps."""
+        return self.labeled or self.given is not None
 
     @property
     def naive(self) -> "Terms":

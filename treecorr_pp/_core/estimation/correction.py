@@ -46,8 +46,8 @@ class Catalogs(Protocol):
         """
         ...
 
-    def count_parent(self, side: int) -> Terms:
-        """The count again, with every object of one side in the place of that side's selection."""
+    def count_changed(self, side: int, change: Callable[[Sample], Sample]) -> Terms:
+        """The count again, with other labels on one side, such as those of `Sample.parent`."""
         ...
 
     def compare_targets(self) -> tuple[int, int] | None:

@@ -64,7 +64,7 @@ class CrossCounts(ExtraCounts):
 def _count_with_parent(terms: Terms, catalogs: Catalogs, side: int) -> Terms | None:
     if not (terms.sides[side].labeled and catalogs.has_whole_parent(side)):
         return None
-    count, other_side = catalogs.count_parent(side), 1 - side
+    count, other_side = catalogs.count_changed(side, Sample.parent), 1 - side
     return count.corrected_on(other_side) if terms.sides[other_side].labeled else count.without_residuals()
 
 

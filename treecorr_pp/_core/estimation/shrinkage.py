@@ -44,3 +44,19 @@ def hartlap_factor(patches: int, points: int) -> float:
     (N − p − 2) / (N − 1), for p points from N patches.
     """
     return max(patches - points - 2, 0) / max(patches - 1, 1)
+
+
+def hotelling_p(chi2: float, points: int, patches: int) -> float:
+    """The p-value of a χ² whose covariance is from patches, and has no Hartlap factor; NaN if the patches are too few.
+
+    Notes
+    -----
+    For p points and N patches, χ² (N − p) / (p (N − 1)) follows the F distribution with p and N − p degrees of freedom.
+    """
+    from scipy import special
+
+    if not 0 < points < patches:
+        return np.nan
+    return float(
+        special.fdtrc(points, patches - points, chi2 * (patches - points) / (points * (patches - 1)))
+    )

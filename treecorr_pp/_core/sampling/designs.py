@@ -18,7 +18,7 @@ from ..._typing import Array
 from ..._warnings import DesignWarning, warn
 from ..hashing import MODULUS, checksum
 from .overlap import UNLIKELY, Joint, Overlap
-from .sample import CatalogFacts, Sample
+from .sample import CatalogFacts, EvenConditions, Sample
 
 #: A catalog's own columns beyond TreeCorr's, such as "noisy" and "strata".
 Columns = Mapping[str, Array]
@@ -69,8 +69,10 @@ class Design(CatalogFacts):
         """Refuse a catalog that cannot give an unbiased estimate."""
 
     def applied_to(self, sample: Sample, columns: Columns) -> Sample:
-        """The sample with its labels and their chances."""
-        return sample
+        """The sample with its labels and their chances. Without labels it may still have weights from maps."""
+        if "given" not in columns:
+            return sample
+        return replace(sample, noisy=columns["noisy"], given=columns["given"], is_fitted=True)
 
     def joint(self, other: "Design", overlap: Overlap) -> Joint:
         """How the labels of this catalog go with those of another, with which it has some objects in common."""
@@ -101,6 +103,8 @@ class LabelDesign(Design):
     #: What the user calls the noisy label; and what has been said of columns that seem made with the spectra.
     noisy_name: str = "noisy"
     leaks: tuple[str, ...] = ()
+    #: Whether the targets are the selection's own galaxies, as for ``population="selection"``.
+    is_of_selection: bool = False
 
     def counted(self, sample: Sample, columns: Columns) -> Self:
         sample = replace(sample, truth=columns["truth"])
@@ -147,6 +151,7 @@ class LabelDesign(Design):
             features=columns.get("features"),
             truth=columns["truth"],
             z_spec=columns.get("z_spec"),
+            even=EvenConditions(*columns["even"].T) if "even" in columns else None,
         )
 
     def joint_if_shared(self, other: Self, overlap: Overlap) -> Joint | None:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -41,6 +41,16 @@ class CatalogFacts(Picklable):
         return 1.0, 1.0
 
 
+class EvenConditions(NamedTuple):
+    """For ``population="selection"``, three factors on w. `_catalog/even_conditions.py` makes them."""
+
+    #: u over w, before any design has rescaled it.
+    selection: Array
+    #: For each spectrum, the mean of that at its redshift, which is g over w; and for every object, a prediction of it.
+    measured: Array
+    predicted: Array
+
+
 @dataclass(frozen=True, eq=False)
 class Sample:
     """Checked arrays with one element for each object. Objects of zero weight count for nothing.
@@ -70,7 +80,8 @@ class Sample:
     reweighting: Array | None = None
     #: The (objects, features) values that a model may learn from, NaN where missing.
     features: Array | None = None
-    #: Y: 0 or 1 on the labeled objects, and NaN elsewhere. None if the catalog has no labels.
+    #: Y: 0 or 1 on the labeled objects, or with `even` a soft label; and NaN elsewhere.
+    #: None if the catalog has no labels.
     truth: Array | None = None
     #: The redshifts of the labeled objects, if they were given.
     z_spec: Array | None = None
@@ -85,6 +96,7 @@ class Sample:
     ids: Array | None = None
     #: A signed factor on the pairs in bins, which leaves the totals alone.
     factor: Array | None = None
+    even: EvenConditions | None = None
 
     def __len__(self) -> int:
         return len(self.w)
@@ -122,7 +134,7 @@ class Sample:
     def uncorrected(self) -> "Sample":
         """The same objects and labeled set, with the user's selection taken as true."""
         if self.truth is None:
-            return self
+            return replace(self, noisy=self.naive) if self.is_fitted else self
         return replace(self, noisy=self.naive, truth=np.where(np.isnan(self.truth), np.nan, self.naive))
 
     def parent(self) -> "Sample":
@@ -132,6 +144,11 @@ class Sample:
         return replace(
             self, noisy=np.ones(len(self)), truth=np.where(np.isnan(self.truth), np.nan, 1.0), is_fitted=False
         )
+
+    def under_even_conditions(self) -> "Sample":
+        """The same objects and labeled set, with g as the true label."""
+        assert self.even is not None
+        return replace(self, noisy=self.even.predicted, truth=self.even.measured, is_fitted=False)
 
     @cached_property
     def u(self) -> Array:

@@ -1,0 +1,140 @@
+"""Weights from maps, and `population="selection"`, on the mocks of patterned_surveys.py.
+
+    python benchmarks/maps.py amplitude    # the errors of w's amplitude and of the galaxy bias
+    python benchmarks/maps.py coverage     # with patterns from the prior, and hidden_cov()
+    python benchmarks/maps.py useless      # how much signal 50 useless maps remove
+
+The amplitude is the mean of w over the true w in the first four bins. The true w is that of the selection's galaxies
+under even conditions, on the same sky.
+"""
+
+import argparse
+import warnings
+from functools import cache, partial
+
+import numpy as np
+from patterned_surveys import SKIES, UNITS, Galaxies, as_map, catalog, footprint_of
+from scale import in_parallel, sized
+
+import treecorr_pp as tpp
+
+PATTERNS = {"nothing": (0, 0), "5% dropped": (0.05, 0), "10% dropped": (0.1, 0), "7% stars": (0, 0.07)}
+PRIOR = {0: 0.5, 0.025: 0.25, 0.05: 0.15, 0.1: 0.07, 0.2: 0.03}
+SPECTRA = sized((1000, 4500, 20_000, 100_000), (1000,))
+FITTED = np.array([1, 1, 1, 1, 0, 0]) / 4
+
+
+@cache
+def measuring(name, size):
+    """`wtheta` on one set of randoms, whose RR is counted once."""
+    ra, dec = footprint_of(SKIES[name]).randoms(size // 2, rng=0)
+    randoms = tpp.PPCatalog(ra=ra, dec=dec, **UNITS)
+    config = SKIES[name].bins | {"engine": "auto", "num_threads": 1}
+    rr = tpp.PPNNCorrelation(config)
+    rr.process(randoms)
+    return partial(tpp.wtheta, randoms=randoms, config=config, rr=rr)
+
+
+def sky_and_truth(name, size, rng):
+    """The galaxies, their true w, and the integral of the square of their true n(z)."""
+    galaxies = Galaxies.of(SKIES[name], rng, size)
+    even = galaxies.under_even_conditions(rng)
+    w = measuring(name, size)(tpp.PPCatalog(ra=galaxies.ra, dec=galaxies.dec, w=even, **UNITS)).xi
+    nz = np.histogram(galaxies.z, np.linspace(0.2, 1.1, 91), weights=even, density=True)[0]
+    return galaxies, w, 0.01 * np.sum(nz**2)
+
+
+def map_weights(galaxies, columns, rng):
+    maps = {"depth": as_map(galaxies.sky, galaxies.depth)}
+    return tpp.fit_maps(catalog(columns, 1000, rng), footprint_of(galaxies.sky), maps).weights
+
+
+def amplitudes_on_one_sky(name, size, seed):
+    """Over (patterns, spectra): the error in the amplitude by maps alone and with spectra, the same in the bias, and
+    whether a pattern was seen."""
+    warnings.simplefilter("ignore", tpp.PPWarning)
+    rng, measure = np.random.default_rng(seed), measuring(name, size)
+    galaxies, truth, true_square = sky_and_truth(name, size, rng)
+    rows = []
+    for pattern in PATTERNS.values():
+        columns = galaxies.observed(rng, *pattern)
+        weights = map_weights(galaxies, columns, rng)
+        for spectra in SPECTRA:
+            result = measure(catalog(columns, spectra, rng, noisy_w=weights), population="selection")
+            (nz,) = result.distributions
+            z, table = nz.table()
+            # The usual practice also undoes the dilution by stars, since they are in its n(z).
+            usual = result.naive * (nz.naive_number / nz.number) ** 2 if pattern[1] else result.naive
+            amplitudes = np.array([usual, result.xi]) / truth @ FITTED
+            biases = np.sqrt(np.maximum(amplitudes, 0) * true_square / np.trapezoid(table**2, z))
+            rows.append([*amplitudes - 1, *biases - 1, "see a further pattern" in str(result)])
+    return np.reshape(rows, (len(PATTERNS), len(SPECTRA), -1))
+
+
+def amplitude(args):
+    found = np.array(in_parallel(partial(amplitudes_on_one_sky, args.sky, args.size), range(args.draws)))
+    print(f"The rms errors over {args.draws} skies: with maps alone, and with {SPECTRA} spectra.")
+    for name, errors in zip(PATTERNS, found.swapaxes(0, 1)):
+        rms = np.sqrt(np.mean(errors**2, axis=0))
+        for title, alone, both in (("amplitude", *rms.T[:2]), ("bias", *rms.T[2:4])):
+            print(
+                f"{name:12}{title:10}{np.sqrt(np.mean(alone**2)):6.2f} |", *(f"{each:6.2f}" for each in both)
+            )
+        print(f"{name:12}{'seen':16} |", *(f"{each:6.0f}" for each in errors[..., 4].sum(axis=0)))
+
+
+def covered_on_one_sky(name, size, seed):
+    """For three patterns from the prior: the error of the amplitude over its sigma, without and with what may hide."""
+    warnings.simplefilter("ignore", tpp.PPWarning)
+    rng, rows = np.random.default_rng([seed, 1]), []
+    galaxies, truth, _ = sky_and_truth(name, size, rng)
+    for rms in rng.choice(list(PRIOR), 3, p=list(PRIOR.values())):
+        columns = galaxies.observed(rng, dropped=rms)
+        cat = catalog(columns, rng.choice(SPECTRA[:3]), rng, noisy_w=map_weights(galaxies, columns, rng))
+        result, fit = measuring(name, size)(cat, population="selection"), FITTED / truth
+        sigmas = np.sqrt([fit @ cov @ fit for cov in (result.cov, result.cov + result.hidden_cov())])
+        rows.append((fit @ result.xi - 1) / sigmas)
+    return rows
+
+
+def coverage(args):
+    pulls = np.vstack(in_parallel(partial(covered_on_one_sky, args.sky, args.size), range(args.draws)))
+    without, added = 100 * np.mean(np.abs(pulls) < 1.96, axis=0)
+    print(
+        f"Of {len(pulls)} mocks, the 95% interval covers {without:.1f}%, and with hidden_cov() {added:.1f}%."
+    )
+
+
+def useless_on_one_sky(name, size, seed):
+    rng, sky = np.random.default_rng([seed, 2]), SKIES[name]
+    galaxies = Galaxies.of(sky, rng, size)
+    rows = (galaxies.z > 0.5) & (galaxies.z < 0.7)
+    places = {"ra": galaxies.ra[rows], "dec": galaxies.dec[rows], **UNITS}
+    fit = tpp.fit_maps(
+        tpp.PPCatalog(**places), footprint_of(sky), {k: as_map(sky, sky.pattern(rng)) for k in range(50)}
+    )
+    plain, weighted = (measuring(name, size)(tpp.PPCatalog(**places, w=w)).xi for w in (None, fit.weights))
+    return plain, weighted, len(fit.used), np.mean([test.p[0] < 0.05 for test in fit.tests.values()])
+
+
+def useless(args):
+    plain, weighted, used, failed = zip(
+        *in_parallel(partial(useless_on_one_sky, args.sky, args.size), range(args.draws))
+    )
+    shift = np.mean(np.subtract(weighted, plain), axis=0) / np.std(plain, axis=0, ddof=1)
+    print("The mean shift of w over its scatter between skies:", *(f"{each:.2f}" for each in shift))
+    print(
+        f"{np.count_nonzero(used)} of {args.draws} fits used a map. {np.mean(failed):.1%} of the null tests had p < "
+        "0.05."
+    )
+
+
+if __name__ == "__main__":
+    studies = {study.__name__: study for study in (amplitude, coverage, useless)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("study", choices=studies)
+    parser.add_argument("--sky", choices=SKIES, default="flat")
+    parser.add_argument("--size", type=int, default=sized(500_000, 6000))
+    parser.add_argument("--draws", type=int, default=8)
+    arguments = parser.parse_args()
+    studies[arguments.study](arguments)
