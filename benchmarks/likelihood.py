@@ -2,22 +2,23 @@
 
     python benchmarks/likelihood.py STUDY [--draws N]
 
-with STUDY one of fit, nz and shrunk.
+with STUDY one of fit, firecrown and nz.
 """
 
 import argparse
 import contextlib
 import tempfile
 import warnings
+from functools import cache, partial
 from pathlib import Path
 
 import nbformat
 import numpy as np
 from errors import show
-from scipy import stats
+from scale import in_parallel, sized
+from scipy import optimize, stats
 
 import treecorr_pp as tpp
-from treecorr_pp._core.estimation.shrinkage import shrunk_covariance
 
 NOTEBOOK = Path(__file__).parents[1] / "notebooks" / "galaxy_bias.ipynb"
 #: Distributions of redshift between 0.3 and 0.5.
@@ -30,22 +31,92 @@ SHAPES = {
 warnings.simplefilter("ignore", UserWarning)
 
 
-def fit(draws):
-    """The fit of notebooks/galaxy_bias.ipynb, over an ensemble of its surveys."""
-    notebook, fits = {}, []
+@cache
+def notebook():
+    """What notebooks/galaxy_bias.ipynb defines."""
+    names = {}
     for cell in nbformat.read(NOTEBOOK, as_version=4).cells:
         if "definitions" in cell.metadata.get("tags", ()):
-            exec(cell.source, notebook)
-    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+            exec(sized(cell.source, cell.source.replace("5000", "500").replace("100_000", "5000")), names)
+    return names
+
+
+def exported(folder, seed):
+    """For the corrected result of one survey and for its oracle: the file with cov="model", and the jackknife's."""
+    with contextlib.chdir(folder):
+        results = notebook()["measure"](seed).values()
+    return [(result.to_sacc(cov="model"), result.cov / result.hartlap) for result in results]
+
+
+def fit(draws):
+    """The notebook's fit over an ensemble of its surveys, with three covariances."""
+    with tempfile.TemporaryDirectory() as folder:
+        kinds = list(zip(*in_parallel(partial(exported, folder), range(draws))))
+    choices = {
+        "the jackknife": lambda surveys: [cov for _, cov in surveys],
+        "its mean over all surveys": lambda surveys: [np.mean([cov for _, cov in surveys], axis=0)] * draws,
+        "the model": lambda surveys: [data.covariance.dense for data, _ in surveys],
+    }
+    for name, covs_of in choices.items():
+        fits = [
+            [notebook()["fit"](data, cov)[:2] for (data, _), cov in zip(each, covs_of(each))]
+            for each in kinds
+        ]
+        (bias, error), (oracle, _) = np.swapaxes(fits, 1, 2)
+        print(f"With {name}, for the two bins:")
+        show("the mean bias: corrected, oracle", [*bias.mean(axis=0), *oracle.mean(axis=0)], "7.3f")
+        show("the standard error of their difference", np.std(bias - oracle, axis=0) / draws**0.5, "7.3f")
+        show(
+            "corrected: scatter, rms quoted error",
+            [*bias.std(axis=0), *np.mean(error**2, axis=0) ** 0.5],
+            "7.3f",
+        )
+
+
+def fit_with_firecrown(path):
+    """The bias of each lens bin in a SACC file at the peak of Firecrown's likelihood."""
+    import sacc
+    from firecrown.ccl_factory import CCLFactory
+    from firecrown.likelihood.gaussian import ConstGaussian
+    from firecrown.likelihood.number_counts import NumberCounts
+    from firecrown.likelihood.two_point import TwoPoint
+    from firecrown.modeling_tools import ModelingTools
+    from firecrown.parameters import ParamsMap
+    from firecrown.updatable import get_default_params
+
+    data = sacc.Sacc.load_fits(path)
+    lenses = [NumberCounts(sacc_tracer=name) for name in data.tracers]
+    likelihood = ConstGaussian([TwoPoint("galaxy_density_xi", each, each) for each in lenses])
+    likelihood.read(data)
+    tools = ModelingTools(ccl_factory=CCLFactory(require_nonlinear_pk=True))
+    tools.ccl_factory.create = lambda *_: notebook()["cosmology"]  # that of the mock
+
+    def chi2(biases):
+        likelihood.reset()
+        tools.reset()
+        parameters = ParamsMap(
+            get_default_params(tools) | {f"{name}_bias": b for name, b in zip(data.tracers, biases)}
+        )
+        tools.update(parameters)
+        tools.prepare()
+        likelihood.update(parameters)
+        return likelihood.compute_chisq(tools)
+
+    return optimize.minimize(chi2, np.ones(len(lenses)), tol=1e-3).x
+
+
+def firecrown(draws):
+    """Firecrown must be importable. The mock's bias is 2."""
+    with tempfile.TemporaryDirectory() as folder:
         for seed in range(draws):
-            notebook["export"](seed)
-            fits.append([notebook["fit"](f"{name}.sacc")[:2] for name in ("corrected", "oracle")])
-    (bias, error), (oracle, oracle_error) = np.transpose(fits, (1, 2, 0, 3))
-    show("the mean bias of each bin: corrected, oracle", [*bias.mean(axis=0), *oracle.mean(axis=0)], "7.3f")
-    show("the standard error of their difference", np.std(bias - oracle, axis=0) / draws**0.5, "7.3f")
-    show("the scatter: corrected, oracle", [*bias.std(axis=0, ddof=1), *oracle.std(axis=0, ddof=1)], "7.3f")
-    quoted = np.sqrt(np.mean(np.c_[error, oracle_error] ** 2, axis=0))
-    show("the rms quoted error: corrected, oracle", quoted, "7.3f")
+            data = exported(folder, seed)[0][0]
+            data.save_fits(path := f"{folder}/{seed}.sacc")
+            bias, error, _ = notebook()["fit"](data, data.covariance.dense)
+            show(
+                "Firecrown's fit, the notebook's, and its error",
+                [*fit_with_firecrown(path), *bias, *error],
+                "7.3f",
+            )
 
 
 def nz(draws):
@@ -66,25 +137,8 @@ def nz(draws):
             show(f"{name}, {spectra} spectra: table, its error, histogram", row, "7.3f")
 
 
-def shrunk(draws, size=100):
-    """The mean χ² for each point, over Gaussian data vectors of ten correlated functions with ten bins each."""
-    rng = np.random.default_rng(0)
-    cov = np.kron(0.4 + 0.6 * np.eye(10), 0.6 ** np.abs(np.subtract.outer(range(10), range(10))))
-    for patches in (50, 110, 250):
-        chi2 = []
-        for _ in range(draws):
-            values = rng.multivariate_normal(np.zeros(size), patches * cov, patches)
-            jackknife = (values.sum(axis=0) - values) / (patches - 1)
-            estimates = shrunk_covariance(jackknife), np.cov(values.T) / patches
-            chi2.append([np.trace(np.linalg.solve(each, cov)) / size for each in estimates])
-        show(
-            f"{patches} patches: shrunk, and plain if it has an inverse",
-            np.mean(chi2, axis=0)[: 1 + (patches > size)],
-        )
-
-
 if __name__ == "__main__":
-    studies = {study.__name__: study for study in (fit, nz, shrunk)}
+    studies = {study.__name__: study for study in (fit, firecrown, nz)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=studies)
     parser.add_argument("--draws", type=int, default=40)

@@ -3,18 +3,24 @@
     python benchmarks/maps.py amplitude    # the errors of w's amplitude and of the galaxy bias
     python benchmarks/maps.py coverage     # with patterns from the prior, and hidden_cov()
     python benchmarks/maps.py useless      # how much signal 50 useless maps remove
+    python benchmarks/maps.py speed        # 20 maps for five million objects
 
 The amplitude is the mean of w over the true w in the first four bins. The true w is that of the selection's galaxies
 under even conditions, on the same sky.
 """
 
 import argparse
+import tempfile
+import time
 import warnings
 from functools import cache, partial
 
+import healpy as hp
 import numpy as np
+from mask import cap_with_holes
 from patterned_surveys import SKIES, UNITS, Galaxies, as_map, catalog, footprint_of
 from scale import in_parallel, sized
+from survey import BINS, peak_mb
 
 import treecorr_pp as tpp
 
@@ -49,14 +55,14 @@ def map_weights(galaxies, columns, rng):
     return tpp.fit_maps(catalog(columns, 1000, rng), footprint_of(galaxies.sky), maps).weights
 
 
-def amplitudes_on_one_sky(name, size, seed):
+def amplitudes_on_one_sky(name, size, patterns, seed):
     """Over (patterns, spectra): the error in the amplitude by maps alone and with spectra, the same in the bias, and
     whether a pattern was seen."""
     warnings.simplefilter("ignore", tpp.PPWarning)
     rng, measure = np.random.default_rng(seed), measuring(name, size)
     galaxies, truth, true_square = sky_and_truth(name, size, rng)
     rows = []
-    for pattern in PATTERNS.values():
+    for pattern in map(PATTERNS.get, patterns):
         columns = galaxies.observed(rng, *pattern)
         weights = map_weights(galaxies, columns, rng)
         for spectra in SPECTRA:
@@ -68,13 +74,15 @@ def amplitudes_on_one_sky(name, size, seed):
             amplitudes = np.array([usual, result.xi]) / truth @ FITTED
             biases = np.sqrt(np.maximum(amplitudes, 0) * true_square / np.trapezoid(table**2, z))
             rows.append([*amplitudes - 1, *biases - 1, "see a further pattern" in str(result)])
-    return np.reshape(rows, (len(PATTERNS), len(SPECTRA), -1))
+    return np.reshape(rows, (len(patterns), len(SPECTRA), -1))
 
 
 def amplitude(args):
-    found = np.array(in_parallel(partial(amplitudes_on_one_sky, args.sky, args.size), range(args.draws)))
+    found = np.array(
+        in_parallel(partial(amplitudes_on_one_sky, args.sky, args.size, args.patterns), range(args.draws))
+    )
     print(f"The rms errors over {args.draws} skies: with maps alone, and with {SPECTRA} spectra.")
-    for name, errors in zip(PATTERNS, found.swapaxes(0, 1)):
+    for name, errors in zip(args.patterns, found.swapaxes(0, 1)):
         rms = np.sqrt(np.mean(errors**2, axis=0))
         for title, alone, both in (("amplitude", *rms.T[:2]), ("bias", *rms.T[2:4])):
             print(
@@ -129,12 +137,33 @@ def useless(args):
     )
 
 
+def speed(args):
+    """The peer is the quickest count of those objects: DD alone, with no randoms and no patches."""
+    size, nside, rng = sized(5_000_000, 2000), sized(1024, 512), np.random.default_rng(0)
+    footprint = cap_with_holes(size / 1000, 1024)
+    ra, dec = footprint.randoms(size, rng=1)
+    cat = tpp.PPCatalog(ra=ra, dec=dec, **UNITS)
+    with tempfile.TemporaryDirectory() as folder:
+        for k in range(20):
+            hp.write_map(f"{folder}/{k}.fits", rng.random(12 * nside**2, np.float32), dtype=np.float32)
+        before, start = peak_mb(), time.perf_counter()
+        tpp.fit_maps(cat, footprint, folder)
+        seconds = time.perf_counter() - start
+    print(
+        f"Fitting 20 maps takes {seconds:.1f} s, and raises the peak from {before:.0f} to {peak_mb():.0f} MB."
+    )
+    start = time.perf_counter()
+    tpp.PPNNCorrelation(BINS, engine="auto").process(cat)
+    print(f"That is {seconds / (time.perf_counter() - start):.2f} of the time of their DD alone.")
+
+
 if __name__ == "__main__":
-    studies = {study.__name__: study for study in (amplitude, coverage, useless)}
+    studies = {study.__name__: study for study in (amplitude, coverage, useless, speed)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=studies)
     parser.add_argument("--sky", choices=SKIES, default="flat")
     parser.add_argument("--size", type=int, default=sized(500_000, 6000))
+    parser.add_argument("--patterns", nargs="+", choices=PATTERNS, default=list(PATTERNS))
     parser.add_argument("--draws", type=int, default=8)
     arguments = parser.parse_args()
     studies[arguments.study](arguments)

@@ -66,6 +66,10 @@ def data_vector():
     return tpp.data_vector(bins(), [Sources().catalog()], catalogs()[1], BINS | EXACT, **options)
 
 
+def comparison():
+    return tpp.compare(*bins(), sample().randoms(), BINS | {"nbins": 2}, patch_centers=grid(3))
+
+
 def map_fit():
     north = tpp.Footprint(np.arange(48) < 24)
     ra, dec = tpp.Footprint(np.linspace(1, 0.3, 48) * (np.arange(48) < 24)).randoms(600, rng=1)
@@ -171,6 +175,12 @@ OBJECTS = {
         lambda: tpp.redshift_distribution(bins()[0], np.linspace(0, 1, 5), area=2),
         lambda nz: [nz.z, nz.nz, nz.sigma, nz.density],
     ),
+    "CutResult": (lambda: data_vector().cut(0.1), lambda cut: [cut.xi, cut.cov, cut.label_cov()]),
+    "ChiSquared": (
+        lambda: tpp.wtheta(sample().catalog(), sample().randoms(), BINS).chi2(np.zeros(BINS["nbins"])),
+        list,
+    ),
+    "Comparison": (comparison, lambda found: [found.difference, found.cov, found.p]),
     "MapFit": (map_fit, lambda fit: [fit.weights, fit.rms, fit.tests["depth"].before]),
     "Plan": (lambda: tpp.plan(*catalogs(), BINS, sizes=[50, 60]), lambda p: [p.simple, p.best, p.split]),
     "baselines.Estimate": (lambda: baselines.naive(*catalogs(), BINS), lambda e: [e.r, e.xi, e.cov]),

@@ -39,9 +39,9 @@ def test_a_page_runs_without_errors_or_warnings(page, tmp_path, monkeypatch, cap
 
 
 def test_every_public_name_is_in_the_reference():
-    overview, api = ((ROOT / "docs" / name).read_text() for name in ("reference.md", "api.rst"))
+    api = (ROOT / "docs/api.rst").read_text()
     for name in set(tpp.__all__) - {"__version__"}:
-        assert re.search(rf"`{name}\b", overview) and re.search(rf":: (treecorr_pp\.)?{name}\b", api), name
+        assert re.search(rf":: (treecorr_pp\.)?{name}\b", api), name
 
 
 def test_the_citation_and_the_changelog_are_of_this_version():

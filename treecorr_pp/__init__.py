@@ -33,17 +33,23 @@ if TYPE_CHECKING:
     from ._measure.conditions import fit_maps
     from ._measure.data_vector import DataVector, data_vector
     from ._measure.distribution import redshift_distribution
+    from ._measure.measurement import CutResult
     from ._measure.options import Options
     from ._measure.planning import Plan, plan
+    from ._measure.points import ChiSquared
     from ._measure.projected import wp
     from ._measure.result import Result
+    from ._measure.split_test import Comparison, compare
     from ._measure.tomography import Tomography, tomography
     from ._measure.wtheta import wtheta
     from ._results.distribution import RedshiftDistribution
     from ._results.spectrum import Spectrum
 
 __all__ = [
+    "ChiSquared",
+    "Comparison",
     "CovarianceWarning",
+    "CutResult",
     "DataVector",
     "DesignWarning",
     "FewLabelsWarning",
@@ -71,6 +77,7 @@ __all__ = [
     "active",
     "baselines",
     "bitweights",
+    "compare",
     "continuous",
     "data_vector",
     "diagnostics",
@@ -92,6 +99,10 @@ _MODULES = {
     "RedshiftDistribution": "_results.distribution",
     "redshift_distribution": "_measure.distribution",
     "Spectrum": "_results.spectrum",
+    "ChiSquared": "_measure.points",
+    "Comparison": "_measure.split_test",
+    "compare": "_measure.split_test",
+    "CutResult": "_measure.measurement",
     "MapFit": "_maps.map_fit",
     "fit_maps": "_measure.conditions",
     "Options": "_measure.options",

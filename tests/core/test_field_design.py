@@ -125,7 +125,7 @@ def test_advice_and_refusals():
         "over the noisy label"
         in tpp.diagnostics.summarize(catalog(INSIDE & ((S.noisy == 1) | (Z < 0.2)))).warning
     )
-    with pytest.raises(ValueError, match="pass correction='cross'"):
+    with pytest.raises(ValueError, match="pass correction='blend'"):
         counted(catalog())
     with pytest.raises(ValueError, match="Every spectrum needs the name of its field"):
         catalog(spec_field=np.where(CELL == 3, np.nan, CELL))

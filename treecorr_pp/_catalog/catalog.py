@@ -52,7 +52,7 @@ class PPCatalog(ExtendedCatalog):
         the selection.
     spec_field : array, optional
         If the spectra are from a few fields, the name of each one's field. It may be empty for the other objects.
-        `strata` or `label_prob` then say how they were chosen inside the fields. w(θ) needs ``correction="cross"``.
+        `strata` or `label_prob` then say how they were chosen inside the fields. w(θ) needs ``correction="blend"``.
     trust_noisy : bool, optional
         Take the noisy label as true where the design gives no labels, instead of raising.
     id : array, optional

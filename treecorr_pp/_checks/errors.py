@@ -121,6 +121,6 @@ def too_few_patches(corr: Corr2, points: int) -> list[PPWarning]:
     )
     message = (
         f"The covariance of {points} points is from {corr.npatch1} patches, so {flaw}. For a likelihood, export with "
-        "cov='shrunk', or with a covariance from theory or mocks as cov=."
+        "cov='model', or with a covariance from theory or mocks as cov=."
     )
     return [CovarianceWarning(message)]

@@ -121,7 +121,7 @@ class LabelSummary(Picklable):
         advice = "Describe how the spectra were chosen with strata or label_prob."
         if self.p_position <= FALSE_ALARM_RATE / 2:
             advice += (
-                " If they are from a few fields, name those with spec_field, and use correction='cross'."
+                " If they are from a few fields, name those with spec_field, and use correction='blend'."
             )
         if self.p_feature <= _FEATURE_ALARM_RATE:
             failed.append(f"over the feature {self.feature} (p <= {max(self.p_feature, 0.001):.3f})")

@@ -59,6 +59,13 @@ def _maps(value: Any) -> str | dict[str, dict[str, Any]]:
     return {name: each | {"file_name": _text(each.get("file_name"))} for name, each in maps.items()}
 
 
+def _by_kind(value: Any) -> dict[str, float | list[float]]:
+    return {
+        kind: _numbers(each) if isinstance(each, list) else _number(each)
+        for kind, each in dict(value).items()
+    }
+
+
 def _any_of(*kinds: KeyType) -> KeyType:
     def convert(value: Any) -> Any:
         for kind in kinds:
@@ -92,11 +99,14 @@ _KEYS_OF_TYPE = {
     FLAG: "learn keep_given progress kmeans_alt",
     TEXT: "mask_counts normalization engine correction nn_statistic patch_method weighting basis method cache_dir "
     "angular_weights parent_ra_units parent_dec_units cov nn_file_name plot_file_name "
-    "population maps_plot_file_name sacc_file_name twopoint_file_name basis_file_name campaign_file_name",
+    "cut_cosmology population maps_plot_file_name sacc_file_name twopoint_file_name basis_file_name campaign_file_name",
     _or_list(TEXT): "file_name file_name2 rand_file_name rand_file_name2 file_list file_list2 rand_file_list "
     "rand_file_list2 rand_files_by_bin rr_file_name source_file_name truth_file parent source_nz_file "
     "mask_file mask_coord",
     KeyType("a folder, or for each map's name its file or a dict with its file_name", _maps): "maps",
+    _any_of(
+        _or_list(NUMBER), KeyType("a dict of those by the kind of function", _by_kind)
+    ): "cut_min_sep cut_max_sep",
     _COLUMN: "feature_cols mask_column",
     _or_list(FLAG): "trust_noisy mask_nest",
     _or_list(NUMBER): "match_radius",

@@ -21,7 +21,7 @@ from .._measure.data_vector import DataVector, data_vector
 from .._measure.result import Result
 from .._measure.tomography import Tomography, tomography
 from .._measure.wtheta import wtheta
-from .._reading.covariance import read_covariance
+from .._reading.covariance import NAMED, read_covariance
 from .._storage.tables import output_type, write_table
 from .._typing import Communicator
 from ..bitweights import PIPCatalog, PIPNNCorrelation
@@ -43,8 +43,19 @@ OUTPUTS = (
 _FOR_BINS = {"pairs", "twopoint_file_name"}
 _FOR_REDSHIFTS = {"nz_edges", "area"}
 _BASIS = {"basis", "basis_size", "basis_order", "basis_file_name"}
+_CUTS = {"cut_min_sep", "cut_max_sep", "cut_cosmology"}
 _BITS = {*PIP_KEYWORDS.config_keys, *PIPNNCorrelation.own_keys} - measurement.KEYS
-KEYS = {*measurement.KEYS, *OUTPUTS, *_FOR_BINS, *_FOR_REDSHIFTS, *sources.KEYS, *_BASIS, *_BITS, "cov"}
+KEYS = {
+    *measurement.KEYS,
+    *OUTPUTS,
+    *_FOR_BINS,
+    *_FOR_REDSHIFTS,
+    *sources.KEYS,
+    *_BASIS,
+    *_BITS,
+    *_CUTS,
+    "cov",
+}
 #: The keys that go with neither several bins nor a plan.
 FOR_ONE_SPECTRUM = {*_BASIS, *_BITS, "file_name2", "rand_file_name2"}
 MISPLACED = {
@@ -108,8 +119,22 @@ def _measure(config: Settings, comm: Communicator | None) -> Result:
     return wtheta(cat, randoms, config, cat2=cat2, randoms2=randoms2, basis=_basis(config), **options)
 
 
+def _cuts(config: Settings) -> Settings:
+    """The arguments of ``cut``, for the exports."""
+    cuts = {key.removeprefix("cut_"): config[key] for key in config.keys() & _CUTS}
+    if "cosmology" in cuts:
+        from astropy import cosmology
+
+        if cuts.keys() == {"cosmology"}:
+            raise ValueError("cut_cosmology is only used with cut_min_sep or cut_max_sep.")
+        if cuts["cosmology"] not in cosmology.realizations.available:
+            raise ValueError(f"cut_cosmology must be one of {', '.join(cosmology.realizations.available)}.")
+        cuts["cosmology"] = getattr(cosmology, cuts["cosmology"])
+    return cuts
+
+
 def _write_output(
-    result: Result | Tomography | DataVector, key: str, path: str, for_export: Settings
+    result: Result | Tomography | DataVector, key: str, path: str, for_export: Settings, cuts: Settings
 ) -> None:
     if key == "nn_file_name":
         result.write(path)
@@ -118,10 +143,9 @@ def _write_output(
     elif key == "maps_plot_file_name":
         plot_null_tests(result.map_fits, path)
     elif key == "sacc_file_name":
-        result.to_sacc(path, **for_export)
+        (result.cut(**cuts) if cuts else result).to_sacc(path, **for_export)
     elif key == "twopoint_file_name":
-        assert not isinstance(result, Result)
-        result.to_twopoint(path, **for_export)
+        (result.cut(**cuts) if cuts else result).to_twopoint(path, **for_export)
     else:
         assert isinstance(result, Result) and result.curve is not None
         write_table(path, result.curve.table())
@@ -171,7 +195,7 @@ def run(args: argparse.Namespace) -> None:
     if "nn_file_name" in config and "cache_dir" not in config:
         resume = config["cache_dir"] = config["nn_file_name"] + ".counts"
     if not config.keys() & {"sacc_file_name", "twopoint_file_name"}:
-        configs.refuse(config, ["cov"], "{} is only used with sacc_file_name or twopoint_file_name.")
+        configs.refuse(config, ["cov", *_CUTS], "{} is only used with sacc_file_name or twopoint_file_name.")
     if not config.keys() & {"z_spec_col", "z_spec_eval"}:
         configs.refuse(
             config,
@@ -180,9 +204,9 @@ def run(args: argparse.Namespace) -> None:
         )
     shapes = sources.catalogs(config)
     for_export: Settings = {"source_nz": sources.curves(config, len(shapes))} if shapes else {}
-    if config.get("cov", "shrunk") != "shrunk":  # Its size is known only later, but it must be readable.
+    if config.get("cov", NAMED[0]) not in NAMED:  # Its size is known only later, but it must be readable.
         config["cov"] = read_covariance(config["cov"])
-    for_export["cov"] = config.get("cov")
+    for_export["cov"], cuts = config.get("cov"), _cuts(config)
     has_bins = shapes or "z_edges" in config
     hint = Timer(_LONG_RUN, print, [_HINT], {"file": sys.stderr})
     if rank_of(args.comm) == 0 and _auto_is_far_quicker(config, bins):
@@ -196,7 +220,7 @@ def run(args: argparse.Namespace) -> None:
         print(result, flush=True)
         for key in OUTPUTS:
             if key in config:
-                _write_output(result, key, config[key], for_export)
+                _write_output(result, key, config[key], for_export, cuts)
         if resume:
             _remove_counts(Path(resume))
 

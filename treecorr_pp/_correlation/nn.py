@@ -51,8 +51,9 @@ class PPNNCorrelation(Correlation, _bridge.NNHooks):
     normalization : {"treecorr", "distinct"}
         Whether ``tot`` includes each object paired with itself, as in TreeCorr (the default), or not.
     engine : {"trees", "auto", "direct"}
-        "trees", the default, is TreeCorr's counter. "auto" takes the quickest way that is at least as accurate at
-        the ``bin_slop`` asked for. "direct" is exact whatever the slop, and lacks TwoD bins, Rlens and OldRperp.
+        "trees", the default, is TreeCorr's counter. "auto" merges nearby points. It is at least as accurate at
+        the ``bin_slop`` asked for, and is usually quicker. "direct" is exact whatever the slop, and lacks TwoD bins,
+        Rlens and OldRperp.
     correction : {"full", "cross", "blend"}
         "full", the default, is PP-LS, which assumes nothing but needs pairs of spectra. "cross" needs a spectrum for
         only one object of a pair, and assumes that wrong labels do not depend on the targets nearby. "blend" weighs

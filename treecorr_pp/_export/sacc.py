@@ -12,7 +12,8 @@ from .._storage.atomic import through_memory
 from .._storage.tables import packed
 from .._typing import PathLike
 from .._version import __version__
-from .tracers import Export, Tracer, angles
+from .._warnings import InputWarning, warn
+from .tracers import Export, Tracer, angles, pair_counts
 
 if TYPE_CHECKING:
     from sacc import Sacc
@@ -105,7 +106,7 @@ def to_sacc(export: Export, path: PathLike | None) -> "Sacc":
         if spectrum.kind == "gammat":  # SACC has the source first.
             names = names[::-1]
         tags = dict(zip(("theta", "theta_min", "theta_max"), angles(spectrum.corr)))
-        tags |= {"npair": spectrum.corr.npairs, "weight": spectrum.corr.weight}
+        tags |= dict(zip(("npair", "weight"), pair_counts(spectrum.corr)))
         for k in kept:
             own = {name: values[k] for name, values in tags.items()} | {
                 "corrected": int(spectrum.is_corrected)
@@ -121,4 +122,10 @@ def to_sacc(export: Export, path: PathLike | None) -> "Sacc":
     if path is not None:
         _save(data, path)
     export.warn_of_flaws()
+    for side in sorted({side for side, number in in_use if export.tracers[side][number].z is None}):
+        warn(
+            InputWarning(
+                f"The {side} bins are written without an n(z), which a likelihood needs. Give {side}_nz."
+            )
+        )
     return data

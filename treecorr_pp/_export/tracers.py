@@ -10,8 +10,11 @@ from numpy.typing import ArrayLike
 
 from .. import _bridge
 from .._checks.errors import too_few_patches
+from .._core.counts import combiner
+from .._core.counts.terms import NPAIRS, WEIGHT
 from .._core.estimation.shrinkage import hartlap_factor
 from .._correlation.arrays import as_reported
+from .._correlation.state import terms_of
 from .._reading.redshift_tables import read_curves
 from .._results.distribution import RedshiftDistribution
 from .._results.shapes import Shapes
@@ -58,33 +61,36 @@ class Export:
 
     spectra: Sequence[Spectrum]
     tracers: Mapping[str, Mapping[int, Tracer]]
-    #: For each function, the angular bins that hold pairs. Only those are written, and are in the two matrices.
+    #: For each function: the angular bins that are written, and are in the two matrices; and how many others were
+    #: wanted but hold no pairs.
     kept: Sequence[Array]
+    empty: Array
     cov: Array
     label_cov: Array | None
-    #: Where `cov` is from: a ``var_method``, "shrunk" or "given".
+    #: Where `cov` is from: a ``var_method``, "model", "shrunk" or "given".
     cov_origin: str
+    npatch: int
     population: str
-
-    @property
-    def npatch(self) -> int:
-        return max(self.spectra[0].corr.npatch1, self.spectra[0].corr.npatch2)
 
     @property
     def hartlap(self) -> float:
         """What the inverse of `cov` is to be multiplied by."""
-        is_noisy = self.cov_origin not in ("shot", "shrunk", "given")
-        return hartlap_factor(self.npatch, len(self.cov)) if is_noisy else 1.0
+        return hartlap_factor(self.npatch, len(self.cov)) if is_from_patches(self.cov_origin) else 1.0
 
     def warn_of_flaws(self) -> None:
         if self.hartlap < 1:
             warn(*too_few_patches(self.spectra[0].corr, len(self.cov)))
-        for spectrum, kept in zip(self.spectra, self.kept):
-            if empty := len(spectrum.xi) - len(kept):
+        for spectrum, empty in zip(self.spectra, self.empty):
+            if empty:
                 message = (
                     f"{empty} angular bins of {spectrum.kind} hold no pairs, and are left out of the export."
                 )
                 warn(InputWarning("Bins {} x {}: ".format(*spectrum.pair) + message))
+
+
+def is_from_patches(cov_origin: str) -> bool:
+    """Whether a covariance is the scatter of patches, and so is noisy."""
+    return cov_origin not in ("shot", "model", "shrunk", "given")
 
 
 def lens_tracers(
@@ -125,9 +131,32 @@ def check_angular(corr: treecorr.Corr2) -> None:
         )
 
 
+def middle_angles(corr: treecorr.Corr2) -> Array:
+    """The mean separation of uniform points in each annulus, in ``sep_units``.
+
+    A theory is to be evaluated there. ``meanr`` would not do: it carries the label noise, and differs between
+    functions.
+    """
+    lows, highs = (as_reported(corr, edges) for edges in (corr.left_edges, corr.right_edges))
+    return 2 / 3 * (highs**3 - lows**3) / (highs**2 - lows**2)
+
+
 def angles(corr: treecorr.Corr2) -> tuple[Array, Array, Array]:
-    """The mean angle of each bin and its two bounds, in arcmin."""
+    """The middle of each bin and its two bounds, in arcmin."""
     check_angular(corr)
     arcmin = np.degrees(_bridge.sep_unit(corr)) * 60
     lows, highs = (as_reported(corr, edges) * arcmin for edges in (corr.left_edges, corr.right_edges))
-    return np.clip(corr.meanr * arcmin, lows, highs), lows, highs  # Slop can carry a mean past its bin.
+    return middle_angles(corr) * arcmin, lows, highs
+
+
+def pair_counts(corr: treecorr.Corr2) -> tuple[Array, Array]:
+    """The number and the weight of the pairs in each bin.
+
+    With labels they are the selection's, scaled to the targets' total. The corrected ones are noisy, and may be
+    negative.
+    """
+    if not (terms := terms_of(corr)).labeled:
+        return corr.npairs, corr.weight
+    selection = terms.without_residuals()
+    sums = combiner.sums(selection)[:, : corr.nbins] * combiner.total(terms) / combiner.total(selection)
+    return sums[NPAIRS], sums[WEIGHT]

@@ -12,7 +12,7 @@ from .._storage.atomic import atomic
 from .._typing import Array, PathLike
 from .._version import __version__
 from .._warnings import InputWarning, warn
-from .tracers import Export, Tracer, angles
+from .tracers import Export, Tracer, angles, pair_counts
 
 if TYPE_CHECKING:
     from astropy.io.fits import BinTableHDU, ImageHDU
@@ -61,7 +61,7 @@ def _points_table(export: Export, kind: str) -> "BinTableHDU":
             f"N_ZBIN_{k}": len(set(bins[:, k - 1])),
         }
     columns["PP_CORR"] = np.repeat([spectrum.is_corrected for spectrum in spectra], size)
-    columns["NPAIRS"] = np.concatenate([spectrum.corr.npairs for spectrum in spectra])
+    columns["NPAIRS"] = np.concatenate([pair_counts(spectrum.corr)[0] for spectrum in spectra])
     kept = [kept for spectrum, kept in zip(export.spectra, export.kept) if spectrum.kind == kind]
     rows = np.concatenate([k * size + each for k, each in enumerate(kept)])
     return _table(kind, {name: values[rows] for name, values in columns.items()}, header)

@@ -153,6 +153,13 @@ class DataVector(Measurement):
             {"_shapes": [None] * state.get("_nsources", 0), "_labels": [], "_notes": []} | state
         )
 
+    @property
+    def _shot_noise(self) -> Array | None:
+        return self.clustering._shot_noise
+
+    def _label_correlations(self) -> dict[Pair, float]:
+        return self.clustering._label_correlations()
+
     def _missed_powers(self) -> list[MissedPower]:
         return self.clustering._missed_powers()
 

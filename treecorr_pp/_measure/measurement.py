@@ -1,42 +1,38 @@
 """What `Result`, `Tomography` and `DataVector` share: one vector of points with its errors, files and exports."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
 from typing import TYPE_CHECKING, ClassVar, Self, TypeVar
 
 import numpy as np
-import treecorr
 
-from .._core.estimation.shrinkage import shrunk_covariance
-from .._correlation.covariance import added_cov_of, adding_cov, cov_beyond_label_noise, least_variance
+from .._core.estimation.model_covariance import Model
+from .._correlation.covariance import least_variance
 from .._correlation.saving import DEFAULT_PRECISION
-from .._correlation.state import empty_bins
-from .._export.sacc import to_sacc
+from .._correlation.state import empty_bins, patches_in_use
 from .._export.tracers import Curves, Export, Tracers, check_angular, lens_tracers, source_tracers
-from .._export.twopoint import write_twopoint
 from .._maps.map_fit import MapFit
-from .._pickles import Picklable
-from .._reading.covariance import Covariance, read_covariance
+from .._reading.covariance import NAMED, Covariance, read_covariance
+from .._results.covariances import model_of, noise_beyond_oracle, shrunk_cov
 from .._results.distribution import RedshiftDistribution, table_edges
 from .._results.missed_power import MissedPower, joint_hidden_cov
 from .._results.shapes import Shapes
-from .._results.spectrum import Spectrum
+from .._results.spectrum import Pair, Spectrum
 from .._storage.formats import Format
 from .._typing import Array, PathLike, Record
 from .._warnings import CovarianceWarning, warn
+from .points import Points
+from .scale_cuts import Limits, points_within
 
 if TYPE_CHECKING:
-    from sacc import Sacc
+    from astropy.cosmology import FLRW
 
 M = TypeVar("M", bound="Measurement")
 
-#: With fewer patches, how much to shrink cannot be measured.
-_FEWEST_TO_SHRINK = 10
 
-
-class Measurement(Picklable, ABC):
+class Measurement(Points):
     """Some correlation functions, laid end to end. A subclass sets `spectra`, `cov` and `distributions`."""
 
     spectra: Sequence[Spectrum]
@@ -48,13 +44,18 @@ class Measurement(Picklable, ABC):
     #: For each source bin. Files from before 0.3 have None.
     _shapes: Sequence[Shapes | None] = ()
 
+    @property
+    @abstractmethod
+    def _shot_noise(self) -> Array | None:
+        """What `shot_noise` gave for the catalogs."""
+
     @cached_property
     def theta(self) -> Array:
         """The mean separation of each point."""
         return np.concatenate([spectrum.theta for spectrum in self.spectra])
 
     @cached_property
-    def xi(self) -> Array:
+    def xi(self) -> Array:  # type: ignore[override]
         """The estimate at each point."""
         return np.concatenate([spectrum.xi for spectrum in self.spectra])
 
@@ -114,9 +115,8 @@ class Measurement(Picklable, ABC):
         """The columns and the header of the table that a file starts with."""
         bins = np.repeat([spectrum.pair for spectrum in self.spectra], len(self.spectra[0].xi), axis=0)
         columns = {"bin1": bins[:, 0], "bin2": bins[:, 1], "meanr": self.theta}
-        is_empty = np.concatenate([empty_bins(spectrum.corr) for spectrum in self.spectra])
         values = {"xi": self.xi, "sigma_xi": self.sigma, "xi_naive": self.naive}
-        columns |= {name: np.where(is_empty, np.nan, each) for name, each in values.items()}
+        columns |= {name: np.where(self._has_pairs, each, np.nan) for name, each in values.items()}
         return columns, {"sep_units": self.spectra[0].corr.sep_units}
 
     @abstractmethod
@@ -153,39 +153,46 @@ class Measurement(Picklable, ABC):
         """
         return cls._from_record(cls._format.read(file_name))
 
-    # Exports
+    # Covariances, cuts and exports
 
     def _lens_bins(self) -> Mapping[int, RedshiftDistribution | None]:
         """The number of each lens bin, with its measured n(z)."""
         return dict(enumerate(self.distributions))
 
-    def _shrunk_cov(self) -> Array:
-        corrs = [spectrum.corr for spectrum in self.spectra]
-        if corrs[0].npatch1 < _FEWEST_TO_SHRINK:
-            raise ValueError(f"cov='shrunk' needs at least {_FEWEST_TO_SHRINK} patches.")
-        names = [spectrum.kind if spectrum.kind in ("xip", "xim") else "xi" for spectrum in self.spectra]
-        with adding_cov():
-            values = treecorr.build_multi_cov_design_matrix(
-                corrs,
-                "jackknife",
-                func=lambda resampled: np.concatenate([*map(getattr, resampled, names)]),
-                cross_patch_weight="match",
-            )[0]
-        return shrunk_covariance(values) + added_cov_of(corrs, len(self.spectra[0].xi))
+    @property
+    def _has_pairs(self) -> Array:
+        return ~np.concatenate([empty_bins(spectrum.corr) for spectrum in self.spectra])
 
-    def _cov_for_export(self, cov: Covariance | None) -> tuple[Array, str]:
-        least = np.concatenate([least_variance(spectrum.corr) for spectrum in self.spectra])
+    @property
+    def _npatch(self) -> int:
+        return max(patches_in_use(spectrum.corr) for spectrum in self.spectra)
+
+    def _label_correlations(self) -> dict[Pair, float]:
+        """For each two lens bins, ρ of eq. 19."""
+        return {}
+
+    def _model(self) -> Model:
+        noise, nlenses = self._shot_noise, 0 if self._shot_noise is None else len(self._shot_noise)
+        if noise is not None and self._shapes:
+            nlenses = (len(noise) - len(self._shapes)) // 2
+            rms = np.r_[np.ones(2 * nlenses), [shapes.sigma_e for shapes in self._shapes if shapes]]
+            noise = noise * np.outer(rms, rms)
+        return model_of(self.spectra, noise, nlenses, self.label_cov(), self._label_correlations())
+
+    def _covariance(self, cov: Covariance | None) -> tuple[Array, str]:
         if cov is None:
+            least = np.concatenate([least_variance(spectrum.corr) for spectrum in self.spectra])
             if np.any(self.cov.diagonal() < least * (1 - 1e-6)):
                 message = "Some errors are below the label noise, as they could be before release 0.4. Measure again."
                 warn(CovarianceWarning(message))
             return self.cov, self.spectra[0].corr.var_method
+        if isinstance(cov, str) and cov == "model":
+            return self._model().cov, "model"
         if isinstance(cov, str) and cov == "shrunk":
-            matrix = self._shrunk_cov()
-            return matrix + np.diag(np.maximum(least - matrix.diagonal(), 0)), "shrunk"
-        size = len(self.spectra[0].xi)
-        beyond = cov_beyond_label_noise([spectrum.corr for spectrum in self.spectra], size)
-        return read_covariance(cov, size * len(self.spectra)) + self.label_cov() + beyond, "given"
+            return shrunk_cov(self.spectra), "shrunk"
+        return read_covariance(cov, self.xi.size) + noise_beyond_oracle(
+            self.spectra, self.label_cov()
+        ), "given"
 
     def _export(
         self,
@@ -194,83 +201,141 @@ class Measurement(Picklable, ABC):
         source_nz: Curves | None,
         cov: Covariance | None,
     ) -> Export:
+        return self._export_of(np.ones(self.xi.size, bool), tracers, lens_nz, source_nz, cov)
+
+    def _export_of(
+        self,
+        wanted: Array,
+        tracers: Tracers | None,
+        lens_nz: Curves | None,
+        source_nz: Curves | None,
+        cov: Covariance | None,
+    ) -> Export:
+        """The export of the `wanted` points."""
         check_angular(self.spectra[0].corr)
         measured = [nz for nz in self._lens_bins().values() if nz]
-        lenses = lens_tracers(
-            self._lens_bins(), tracers, lens_nz, table_edges(measured) if measured else np.zeros(0)
+        edges = table_edges(measured) if measured else np.zeros(0)
+        lenses, sources = (
+            lens_tracers(self._lens_bins(), tracers, lens_nz, edges),
+            source_tracers(self._shapes, source_nz),
         )
-        sources = source_tracers(self._shapes, source_nz)
         lens_names, source_names = ({tracer.name for tracer in side.values()} for side in (lenses, sources))
         if taken := lens_names & source_names:
             raise ValueError(f"{min(taken)} is the name of a source bin; choose other tracers.")
-        has_pairs = [~empty_bins(spectrum.corr) for spectrum in self.spectra]
-        if not np.any(has_pairs):
+        if not (is_kept := wanted & self._has_pairs).any():
             raise ValueError(
                 "No angular bin holds any pairs, so there is nothing to export. Check sep_units."
             )
-        matrix, origin = self._cov_for_export(cov)
-        rows, label_cov = np.ix_(*[np.concatenate(has_pairs)] * 2), None
+        matrix, origin = self._covariance(cov)
+        rows, label_cov = np.ix_(is_kept, is_kept), None
         with suppress(ValueError):  # The labels of two bins may fit no one design.
             label_cov = self.label_cov()[rows]
-        sides = {"lens": lenses, "source": sources} if sources else {"lens": lenses}
         return Export(
-            self.spectra,
-            sides,
-            [*map(np.flatnonzero, has_pairs)],
-            matrix[rows],
-            label_cov,
-            origin,
-            self.population,
+            spectra=self.spectra,
+            tracers={"lens": lenses, "source": sources} if sources else {"lens": lenses},
+            kept=[*map(np.flatnonzero, is_kept.reshape(len(self.spectra), -1))],
+            empty=(wanted & ~is_kept).reshape(len(self.spectra), -1).sum(axis=1),
+            cov=matrix[rows],
+            label_cov=label_cov,
+            cov_origin=origin,
+            npatch=self._npatch,
+            population=self.population,
         )
 
-    def to_sacc(
-        self,
-        file_name: PathLike | None = None,
-        *,
-        tracers: Tracers | None = None,
-        lens_nz: Curves | None = None,
-        source_nz: Curves | None = None,
-        cov: Covariance | None = None,
-    ) -> "Sacc":
-        """Export to SACC, with the covariance and the targets' n(z).
+    def cut(
+        self, min_sep: Limits | None = None, max_sep: Limits | None = None, *, cosmology: "FLRW | None" = None
+    ) -> "CutResult":
+        """Keep only the points between some scales.
 
         Parameters
         ----------
-        file_name : path, optional
-            Where to save it.
-        tracers : sequence of str, or dict, optional
-            A name for each catalog of lenses, in place of lens_0, lens_1, ... A dict of names to ``(z, nz)`` also
-            gives `lens_nz`. The sources are source_0, source_1, ...
-        lens_nz, source_nz : optional
-            The redshift distribution of each lens bin, in place of `distributions`, and of each source bin. List one
-            for each, as ``(z, nz)``, ``(edges, nz)``, an array of two columns or a file; or give one table or file
-            for all. That of the lenses must be of the true targets.
-        cov : array, path or "shrunk", optional
-            A covariance of `xi` from theory or uncontaminated mocks, to which the label noise is added. "shrunk" is
-            the jackknife's, made safe to invert for a long vector. The default is `cov`.
+        min_sep, max_sep : float, sequence or dict, optional
+            The limits on the middle of an angular bin, in ``sep_units``. A sequence has one for each lens bin, and a
+            function of two bins takes the stricter. A dict gives each kind its own, as in ``{"wtheta": 8, "xim": 30}``;
+            for shear, a sequence there is by source bin.
+        cosmology : astropy cosmology, optional
+            The limits of w and γt are then comoving distances in Mpc/h, at each lens bin's mean redshift. Shear is cut
+            only by a dict, and always in angle.
 
         Returns
         -------
-        sacc.Sacc
+        CutResult
         """
-        return to_sacc(self._export(tracers, lens_nz, source_nz, cov), file_name)
+        redshifts = {k: nz.mean if nz else None for k, nz in self._lens_bins().items()}
+        return CutResult(
+            self, points_within(self.spectra, redshifts, len(self._shapes), min_sep, max_sep, cosmology)
+        )
 
-    def to_twopoint(
+
+class CutResult(Points):
+    """Some of the points of a result. Print it.
+
+    Attributes
+    ----------
+    whole : Result, Tomography or DataVector
+    kept : ndarray of bool
+        Which of the whole result's points these are.
+    theta, xi, sigma, naive, cov : ndarray
+        Those of these points.
+    """
+
+    def __init__(self, whole: Measurement, kept: Array) -> None:
+        self.whole, self.kept = whole, kept
+        self.theta, self.xi, self.sigma, self.naive = (
+            getattr(whole, name)[kept] for name in ("theta", "xi", "sigma", "naive")
+        )
+        self.cov = self._part_of(whole.cov)
+
+    def _part_of(self, matrix: Array) -> Array:
+        return matrix[np.ix_(self.kept, self.kept)]
+
+    def label_cov(self) -> Array:
+        """The part of `cov` that is due to which objects were labeled."""
+        return self._part_of(self.whole.label_cov())
+
+    def hidden_cov(self) -> Array:
+        """For ``population="selection"``, the covariance from patterns that could still hide."""
+        return self._part_of(self.whole.hidden_cov())
+
+    @property
+    def _has_pairs(self) -> Array:
+        return self.whole._has_pairs[self.kept]
+
+    @property
+    def _npatch(self) -> int:
+        return self.whole._npatch
+
+    def _for_whole(self, cov: Covariance | None) -> Covariance | None:
+        """A matrix that the user gives may be of these points, or of all."""
+        if cov is None or (isinstance(cov, str) and cov in NAMED):
+            return cov
+        if len(given := read_covariance(cov)) != len(self.xi):
+            return given
+        padded = np.eye(len(self.kept))
+        padded[np.ix_(self.kept, self.kept)] = given
+        return padded
+
+    def _covariance(self, cov: Covariance | None) -> tuple[Array, str]:
+        matrix, origin = self.whole._covariance(self._for_whole(cov))
+        return self._part_of(matrix), origin
+
+    def _export(
         self,
-        file_name: PathLike,
-        *,
-        lens_nz: Curves | None = None,
-        source_nz: Curves | None = None,
-        cov: Covariance | None = None,
-    ) -> None:
-        """Write the 2pt FITS format of CosmoSIS, in which bins count from 1.
+        tracers: Tracers | None,
+        lens_nz: Curves | None,
+        source_nz: Curves | None,
+        cov: Covariance | None,
+    ) -> Export:
+        return self.whole._export_of(self.kept, tracers, lens_nz, source_nz, self._for_whole(cov))
 
-        Parameters
-        ----------
-        file_name, lens_nz, source_nz, cov
-            As for `to_sacc`.
-        """
-        write_twopoint(self._export(None, lens_nz, source_nz, cov), file_name)
+    def __repr__(self) -> str:
+        lines = [
+            f"{self.kept.sum()} of {len(self.kept)} points, with a Hartlap factor of {self.hartlap:.2f}:"
+        ]
+        for spectrum, kept in zip(self.whole.spectra, self.kept.reshape(len(self.whole.spectra), -1)):
+            angles = " ".join([*(f"{theta:.3g}" for theta in spectrum.theta[kept]), spectrum.corr.sep_units])
+            lines.append(f"{spectrum.kind} {spectrum.pair}: {angles if kept.any() else 'none'}")
+        return "\n".join(lines)
 
 
 def to_record(measurement: Measurement) -> Record:

@@ -62,6 +62,7 @@ class Result(Measurement):
     _pair: tuple[int, int] | None = None
     _separations: Separations | None = None
     _missed: MissedPower | None = None
+    _shot_noise: Array | None = None
 
     def __init__(
         self,
@@ -73,7 +74,9 @@ class Result(Measurement):
         pair: tuple[int, int] | None = None,
         _separations: Separations | None = None,
         _missed: MissedPower | None = None,
+        _shot_noise: Array | None = None,
     ) -> None:
+        self._shot_noise = _shot_noise
         self._pair, self._separations, self._missed = pair, _separations, _missed
         partners = _bridge.partners_of(dd)
         self.dd, self.dr, self.rr = dd, partners.get("dr"), partners["rr"]
@@ -211,6 +214,7 @@ def result_of(
     summaries: Sequence[LabelSummary | None],
     notes: Sequence[str],
     distributions: Sequence[RedshiftDistribution | None],
+    shot_noise: Array | None,
     curve: BasisEstimate | None = None,
 ) -> Result:
     """The result for one `pair` of the catalogs of an analysis. `summaries` and `distributions` are those of all."""
@@ -223,6 +227,7 @@ def result_of(
         pair=pair,
         _separations=analysis.separations(*(analysis.cats[k] for k in sides)),
         _missed=conditions.missed_power(dd, sides, analysis.options),
+        _shot_noise=shot_noise,
     )
     result.distributions, result.map_fits = [distributions[k] for k in sides], conditions.fits_of(sides)
     return result
@@ -237,6 +242,7 @@ def notes_of(result: Result) -> Record:
         "pair": result._pair,
         "separations": result._separations and result._separations.table,
         "missed": result._missed and asdict(result._missed),
+        "shot_noise": result._shot_noise,
         "map_fits": fits_to_record(result.map_fits),
         "distributions": distributions_to_record(result.distributions),
     }
@@ -248,6 +254,7 @@ def with_notes(cls: type[R], dd: PPNNCorrelation, notes: Record) -> R:
     labels, pair = [LabelSummary(**summary) for summary in notes["labels"]], notes.get("pair")
     missed = MissedPower(**notes["missed"]) if notes.get("missed") else None
     result = cls(dd, labels, notes["notes"], curve, pair=pair and (pair[0], pair[1]), _missed=missed)
+    result._shot_noise = notes.get("shot_noise")
     result.map_fits = fits_from_record(notes.get("map_fits", []))
     if notes.get("separations") is not None:
         result._separations = Separations.from_table(notes["separations"])

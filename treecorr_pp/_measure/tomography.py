@@ -35,6 +35,7 @@ from .distribution import measure_distributions
 from .measurement import Measurement
 from .options import Options, shows_options
 from .result import Result, notes_of, result_of, with_notes
+from .shot_noise import shot_noise
 
 
 class Tomography(Measurement):
@@ -92,6 +93,13 @@ class Tomography(Measurement):
         """The low and high ends of a 95% interval for `xi`, which holds even with few wrong labels."""
         intervals = [result.interval for result in self._results.values() if result.interval is not None]
         return np.hstack(intervals) if intervals else None
+
+    @property
+    def _shot_noise(self) -> Array | None:
+        return next((result._shot_noise for result in self._results.values()), None)
+
+    def _label_correlations(self) -> dict[Pair, float]:
+        return {pair: relation.correlation for pair, relation in _all_relations(self).items()}
 
     def _missed_powers(self) -> list[MissedPower]:
         return [each for result in self._results.values() for each in result._missed_powers()]
@@ -186,8 +194,8 @@ class Tomography(Measurement):
         return tomography
 
 
-def joint_label_cov(tomography: Tomography, others: Sequence[label_noise.LabelNoise]) -> Array:
-    """The label noise of some w(θ), and then of `others` that are measured around the same bins."""
+def _all_relations(tomography: Tomography) -> dict[Pair, Relation]:
+    """How the labels of each two bins go together, whether or not they were correlated."""
     relations = {}
     for pair, relation in tomography._relations.items():
         if relation is None:
@@ -201,8 +209,13 @@ def joint_label_cov(tomography: Tomography, others: Sequence[label_noise.LabelNo
         if i != j:
             terms = terms_of(result.dd)
             relations[i, j] = Relation(terms.residual_correlation, terms.influences.links)
+    return relations
+
+
+def joint_label_cov(tomography: Tomography, others: Sequence[label_noise.LabelNoise]) -> Array:
+    """The label noise of some w(θ), and then of `others` that are measured around the same bins."""
     noises = {pair: label_noise_of(result.dd) for pair, result in tomography._results.items()}
-    return label_noise.cov_of_correlations(noises, others, relations)
+    return label_noise.cov_of_correlations(noises, others, _all_relations(tomography))
 
 
 def tomographic_analysis(
@@ -240,10 +253,11 @@ def measure_clustering(
     summaries, notes = analysis.check_catalogs(are_bins=True)
     analysis.apply_conditions(are_bins=True)
     cats, distributions, results = analysis.cats, measure_distributions(analysis, nz_edges, area), {}
+    noise = shot_noise(analysis)
     for pair in chosen:
         with about("Bins {} x {}".format(*pair)):
             dd = analysis.estimate(*(cats[k] for k in sorted(set(pair))))
-            results[pair] = result_of(analysis, dd, pair, summaries, notes, distributions)
+            results[pair] = result_of(analysis, dd, pair, summaries, notes, distributions, noise)
     unmeasured = [pair for pair in combinations(range(len(cats)), 2) if pair not in results]
     relations = {(i, j): analysis.relation(cats[i], cats[j]) for i, j in unmeasured}
     tomography = Tomography(results, np.zeros((0, 0)), distributions, relations)

@@ -20,6 +20,7 @@ from .arranging import Randoms
 from .distribution import measure_distributions
 from .options import Options, shows_options
 from .result import Result, result_of
+from .shot_noise import shot_noise
 
 
 def _class_for(cats: Sequence[treecorr.Catalog], settings: Config) -> type[PPNNCorrelation]:
@@ -76,4 +77,6 @@ def wtheta(
     dd, curve = (
         (analysis.estimate(*analysis.cats), None) if basis is None else curves.measure(analysis, basis)
     )
-    return result_of(analysis, dd, (0, len(cats) - 1), summaries, notes, distributions, curve)
+    return result_of(
+        analysis, dd, (0, len(cats) - 1), summaries, notes, distributions, shot_noise(analysis), curve
+    )

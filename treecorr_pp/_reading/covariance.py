@@ -10,7 +10,9 @@ from .._typing import Array, PathLike
 from .files import File
 from .opening import open_table
 
-#: A matrix, its file, or "shrunk".
+#: The covariances that a result makes for itself.
+NAMED = ("model", "shrunk")
+#: A matrix, its file, or one of those names.
 Covariance: TypeAlias = ArrayLike | PathLike
 
 

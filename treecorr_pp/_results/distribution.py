@@ -83,7 +83,10 @@ class RedshiftDistribution(Picklable):
             The middle of each cell, and the distribution there.
         """
         edges = table_edges([self]) if edges is None else np.asarray(edges, float)
-        return (edges[:-1] + edges[1:]) / 2, rebinned(*self._for_table, edges)
+        nz = rebinned(*self._for_table, edges)
+        if edges[0] == 0:  # A theory has no negative redshift, so any blueshifts go in the first cell.
+            nz[0] += rebinned(*self._for_table, np.array([-1.0, 0]))[0] / edges[1]
+        return (edges[:-1] + edges[1:]) / 2, nz
 
     @property
     def _for_table(self) -> tuple[Array, Array]:
@@ -158,7 +161,7 @@ def table_edges(distributions: Sequence[RedshiftDistribution]) -> Array:
     lows, highs = np.transpose([nz._for_table[0][[0, -1]] for nz in distributions])
     wanted = np.min(highs - lows) / (SMOOTH_CELLS / 2)
     step = _WIDEST_CELL / np.ceil(np.clip(_WIDEST_CELL / wanted - 1e-6, 1, _MOST_PARTS))
-    return step * np.arange(min(np.floor(lows.min() / step), 0), np.ceil(highs.max() / step) + _EMPTY_CELLS)
+    return step * np.arange(np.ceil(highs.max() / step) + _EMPTY_CELLS)
 
 
 def occupied_cells(distribution: RedshiftDistribution) -> tuple[Array, Array]:

@@ -82,7 +82,7 @@ class Correction:
         if list(kinds) == [FIELDS, FIELDS]:
             raise ValueError(
                 "The full correction needs pairs of spectra from the whole survey. With spec_field, pass "
-                "correction='cross' or 'blend'."
+                "correction='blend'."
             )
 
     @classmethod

@@ -254,12 +254,33 @@ def combined(weighted: Sequence[tuple[Array | float, LabelNoise]]) -> LabelNoise
 
 
 def joined(parts: Sequence[LabelNoise]) -> LabelNoise:
-    """The noise in several vectors of estimates, laid end to end."""
-    from scipy.linalg import block_diag
+    """The noise in several vectors of estimates, laid end to end.
 
+    A group that is in several of them gets one row, so that the memory grows no faster than the covariance's.
+    """
+    groups, links = _groups_and_links(parts)
+    _, first_row, row = np.unique(
+        np.column_stack([groups[name] for name in ("cell", "index", "stratum")]),
+        axis=0,
+        return_index=True,
+        return_inverse=True,
+    )
+    merged, row = groups[first_row], row.ravel()
+    merged["unsampled"] = np.bincount(row, groups["unsampled"]) / np.bincount(row)
+    # In a field each estimate has its own factor 1 − π, which must go with its values.
+    is_field = (groups["stratum"] == IN_A_FIELD) & (groups["unsampled"] > 0)
+    factors = np.sqrt(
+        np.divide(groups["unsampled"], merged["unsampled"][row], out=np.ones(len(row)), where=is_field)
+    )
+    blocks, start = [], 0
+    for part in parts:
+        own, start = slice(start, start + len(part.groups)), start + len(part.groups)
+        blocks.append(np.zeros((len(merged), part.values.shape[1])))
+        np.add.at(blocks[-1], row[own], part.values * factors[own, None])
     return LabelNoise(
-        *_groups_and_links(parts),
-        values=block_diag(*(part.values for part in parts)),
+        merged,
+        links,
+        values=np.hstack(blocks),
         excess=np.concatenate([part.excess for part in parts]),
         pairs=np.concatenate([part.pairs for part in parts]),
     )
