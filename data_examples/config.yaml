@@ -13,6 +13,9 @@ nbins: 8
 sep_units: arcmin
 npatch: 30
 
-# To keep the result, name the files to write:
-# nn_file_name: wtheta.fits
-# plot_file_name: wtheta.png
+engine: auto         # more accurate than the trees, and usually quicker
+mask_counts: exact   # DR and RR from the mask itself, without randoms
+correction: blend    # quiet even with few spectra
+
+plot_file_name: wtheta.png
+# nn_file_name: wtheta.fits   # to keep the result

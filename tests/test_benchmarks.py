@@ -28,12 +28,17 @@ COMMANDS = [
     "likelihood nz --draws 1",
     "maps amplitude --draws 1",
     "maps coverage --draws 1",
+    "maps speed",
     "maps useless --draws 2",
     "mask accuracy",
     "mask alarms --draws 1",
     "mask scale",
     "mask speed",
     "paper 1 3 --scale 0.003 --folder .",
+    "parameters clusters --draws 3",
+    "parameters glass --draws 3",
+    "parameters lensing --draws 3",
+    "parameters splits --draws 3",
     "patches --size 1500 --npatches 8",
     "reading --size 100",
     "real_spectra weights --draws 1",
@@ -51,6 +56,7 @@ def test_every_benchmark_is_listed():
     }
 
 
+@pytest.mark.examples
 @pytest.mark.filterwarnings("ignore")  # So little data draws many.
 @pytest.mark.parametrize("command", COMMANDS, ids=lambda command: command.split()[0])
 def test_a_benchmark_prints_its_figures(command, tmp_path, monkeypatch, capsys):

@@ -21,6 +21,7 @@ def blocks(page):
     return re.findall(r"^```(python|sh|yaml)\n(.*?)^```", page.read_text(), re.S | re.M)
 
 
+@pytest.mark.examples
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.stem)
 @pytest.mark.filterwarnings("error::treecorr_pp.PPWarning")  # even those that other tests ignore
 def test_a_page_runs_without_errors_or_warnings(page, tmp_path, monkeypatch, capsys):

@@ -70,8 +70,8 @@ def test_the_examples_are_remade_and_run(tmp_path, monkeypatch):
     for name in ("catalog.csv", "config.yaml"):
         assert Path("made", name).read_text() == (EXAMPLES / name).read_text()
     assert main(["demo", "--examples", "made"]) == 1
-    outputs = ["sacc_file_name=w.sacc", "nn_file_name=wtheta.fits", "plot_file_name=wtheta.png"]
-    assert main(["run", str(EXAMPLES / "config.yaml"), *outputs, "nrandoms=2e4"]) == 0
+    outputs = ["sacc_file_name=w.sacc", "nn_file_name=wtheta.fits"]
+    assert main(["run", str(EXAMPLES / "config.yaml"), *outputs]) == 0
     assert sorted(os.listdir()) == ["made", "w.sacc", "wtheta.fits", "wtheta.png"]
     assert_allclose(sacc.Sacc.load_fits("w.sacc").mean, tpp.Result.from_file("wtheta.fits").xi)
 

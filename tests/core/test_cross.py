@@ -306,8 +306,10 @@ def blend_of_two_bins():
     return tpp.tomography(two_bins(1, n=200)[1], Sample(1, nrand=200).randoms(), BLEND, patch_centers=grid(2))
 
 
-def test_the_sample_file_of_a_blend_opens_whole():
-    found, wanted = tpp.Tomography.from_file(TESTS / "samples" / "blend_v3.fits"), blend_of_two_bins()
+@pytest.mark.parametrize("version", [3, 4])
+def test_the_sample_file_of_a_blend_opens_whole(version):
+    found = tpp.Tomography.from_file(TESTS / "samples" / f"blend_v{version}.fits")
+    wanted = blend_of_two_bins()
     assert_allclose([found.xi, *found.label_cov()], [wanted.xi, *wanted.label_cov()], atol=1e-6)
     assert_allclose(
         found[0, 1].dd.estimate_cov("jackknife", cross_patch_weight="match"), wanted[0, 1].cov, rtol=1e-4

@@ -80,9 +80,10 @@ def test_both_formats_hold_the_table_the_histogram_and_its_covariance(vector, tm
         == fits.getval(tmp_path / "v.fits", "HARTLAP", "COVMAT")
     )
 
-    pairs = np.concatenate([spectrum.corr.npairs for spectrum in vector.spectra])
+    assert_allclose(data.get_tag("npair"), np.concatenate([each.npairs for each in two.spectra]))
+    # The files hold the selection's pairs, scaled to the targets' number. test_parameters.py checks that closely.
     assert_allclose(
-        [data.get_tag("npair"), np.concatenate([each.npairs for each in two.spectra])], [pairs] * 2
+        data.get_tag("npair"), np.concatenate([each.corr.npairs for each in vector.spectra]), rtol=0.2
     )
     shears, sources = SURVEY.shears[1], two.get_kernel("nz_source")
     sigma_e, density = (
@@ -105,7 +106,7 @@ def test_a_given_covariance_gets_the_label_noise(vector, tmp_path):
     theory = 1e-6 * (np.eye(8) + 0.3)
     np.save(tmp_path / "cov.npy", theory), np.savetxt(tmp_path / "cov.txt", theory)
     for given in (theory, tmp_path / "cov.npy", tmp_path / "cov.txt"):
-        data = vector.to_sacc(cov=given)
+        data = vector.to_sacc(source_nz=SOURCE_NZ, cov=given)
         rest = data.covariance.dense - theory - vector.label_cov()
         assert_allclose(rest[0, 1], vector[("wtheta", 0, 0)].corr.added_cov()[0, 1])
         assert_allclose(rest[4:], 0, atol=1e-15)
@@ -137,7 +138,7 @@ def test_bins_without_pairs_are_left_out(tmp_path):
     has_pairs = result.spectra[0].corr.weight != 0
     assert [spectrum.kind for spectrum in result.spectra] == ["gammat"] and 0 < has_pairs.sum() < 3
     with pytest.warns(tpp.InputWarning, match="hold no pairs"):
-        assert_array_equal(result.to_sacc().mean, result.xi[has_pairs])
+        assert_array_equal(result.to_sacc(source_nz=SOURCE_NZ[:1]).mean, result.xi[has_pairs])
         result.to_twopoint(tmp_path / "v.fits", source_nz=SOURCE_NZ[:1])
     assert_array_equal(
         twopoint.TwoPointFile.from_fits(tmp_path / "v.fits").spectra[0].value, result.xi[has_pairs]
@@ -152,7 +153,9 @@ def test_a_long_vector_warns_and_can_be_shrunk():
     result = tpp.tomography(SURVEY.lenses(EDGES), FOOTPRINT, CONFIG, nbins=6)
     with pytest.warns(tpp.CovarianceWarning, match="Hartlap factor 0.17"):
         plain = result.to_sacc().covariance.dense
-    shrunk, scale = result.to_sacc(cov="shrunk").covariance.dense, np.outer(result.sigma, result.sigma)
+    with pytest.warns(tpp.CovarianceWarning, match="understates the errors of fitted parameters"):
+        shrunk = result.to_sacc(cov="shrunk").covariance.dense
+    scale = np.outer(result.sigma, result.sigma)
     assert np.linalg.cond(shrunk / scale) < np.linalg.cond(plain / scale) / 10
     assert np.mean(shrunk.diagonal() / result.cov.diagonal()) == pytest.approx(1, abs=0.15)
 

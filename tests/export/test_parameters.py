@@ -94,15 +94,17 @@ def test_unclustered_points_have_the_noise_of_their_weights_and_randoms(counts):
 def test_a_subsample_shares_its_shot_noise_with_the_whole():
     ra, dec = FOOTPRINT.randoms(6000, rng=1)
     cats = [tpp.PPCatalog(ra=ra[:n], dec=dec[:n], **UNITS) for n in (6000, 3000)]
-    cov = tpp.tomography(cats, FOOTPRINT, BINS, npatch=20, mask_counts="exact")._model().gaussian
-    assert cov[0, 8] / np.sqrt(cov[0, 0] * cov[8, 8]) == pytest.approx(0.5, abs=0.1)
+    model = tpp.tomography(cats, FOOTPRINT, BINS, npatch=20, mask_counts="exact")._model()
+    assert_allclose(model.noise, np.array([[1, 1], [1, 2]]) / 6000, rtol=1e-6)
 
 
 def test_the_model_is_near_the_jackknife_and_holds_the_label_noise(vector, tmp_path):
     cov = vector.covariance("model")
     ratios = np.sqrt(cov.diagonal()) / vector.sigma
     assert np.all(np.abs(np.log(ratios)) < 4 / np.sqrt(2 * 19)) and abs(np.log(ratios).mean()) < 0.15
-    assert np.linalg.eigvalsh(cov - vector.label_cov())[0] > 0
+    assert np.linalg.eigvalsh(cov)[0] > 0
+    unlabeled = vector._shot_noise.diagonal()
+    assert np.all(vector._model().noise.diagonal()[:4] > 1.05 * unlabeled[:4])
     vector.write(tmp_path / "v.fits")
     for loaded in (tpp.DataVector.from_file(tmp_path / "v.fits"), pickle.loads(pickle.dumps(vector))):
         assert_allclose(loaded.covariance("model"), cov, rtol=1e-6)

@@ -40,7 +40,8 @@ def test_bounds_are_angles_and_the_format_follows_the_name(cats, tmp_path):
         data = sacc.Sacc.load(str(tmp_path / name))
         assert_allclose(data.mean, result.xi)
     theta, low, high = (np.array(data.get_tag(tag)) for tag in ("theta", "theta_min", "theta_max"))
-    assert_allclose(theta, 60 * result.theta)
+    rings = np.linspace(low, high, 20_001)
+    assert_allclose(theta, np.average(rings, axis=0, weights=rings), rtol=1e-4)
     assert_allclose(high[-1], 60 * np.degrees(2 * np.arcsin(np.radians(60) / 2)))
     assert np.all((low < theta) & (theta < high))
     with pytest.raises(ValueError, match="FITS or HDF5"):

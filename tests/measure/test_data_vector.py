@@ -12,7 +12,7 @@ from direct import BINS, SAMPLES, Sample, counted, grid, landy_szalay, pair_weig
 from direct_fields import EXACT, Sources
 from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
-from skies import UNITS, disc
+from skies import UNITS, disc, mean_angles
 
 import treecorr_pp as tpp
 from treecorr_pp._cli.main import main
@@ -188,7 +188,8 @@ def test_sacc_reads_it_back(on_sky, tmp_path):
             "xim": (types.galaxy_shear_xi_minus, (f"source_{i}", f"source_{j}")),
         }[each.kind]
         order += list(data.indices(kind, names))
-    assert_allclose([data.mean[order], np.array(data.get_tag("theta"))[order]], [on_sky.xi, on_sky.theta])
+    assert_allclose(data.mean[order], on_sky.xi)
+    assert_allclose(np.array(data.get_tag("theta"))[order], np.tile(mean_angles(each.corr), 12), rtol=1e-4)
     assert_allclose(data.covariance.dense[np.ix_(order, order)], on_sky.cov)
     assert list(np.array(data.get_tag("corrected"))[order]) == 12 * [True] + 12 * [False]
     assert_allclose(data.tracers["lens_1"].nz, on_sky.distributions[1].table()[1])
@@ -203,7 +204,9 @@ def test_twopoint_reads_it_back(on_sky, tmp_path):
     assert_allclose(data.covmat, on_sky.cov)
     for each in on_sky.spectra:
         spectrum, (i, j) = data.get_spectrum(each.kind), each.pair
-        assert_allclose(spectrum.get_pair(i + 1, j + 1), [each.theta, each.xi])
+        theta, xi = spectrum.get_pair(i + 1, j + 1)
+        assert_allclose(xi, each.xi)
+        assert_allclose(theta, mean_angles(each.corr), rtol=1e-4)
         assert_allclose(spectrum.get_error(i + 1, j + 1), shown_points(each)[1])
     gammat, lens, source = (
         data.get_spectrum("gammat"),

@@ -4,7 +4,7 @@ import sacc
 from direct import BINS, SAMPLES, Sample, binned, grid, landy_szalay, pair_weights, raised
 from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
-from skies import SKY, disc
+from skies import SKY, disc, mean_angles
 
 import treecorr_pp as tpp
 
@@ -159,7 +159,9 @@ def test_sacc_reads_back_in_order(mock, tmp_path):
     order = np.concatenate([data.indices("galaxy_density_xi", (names[i], names[j])) for i, j in result.pairs])
     assert_allclose(data.mean[order], result.xi)
     assert_allclose(data.covariance.dense[np.ix_(order, order)], result.cov)
-    assert_allclose(np.array(data.get_tag("theta"))[order], 60 * result.theta)
+    assert_allclose(
+        np.array(data.get_tag("theta"))[order], np.tile(60 * mean_angles(result[0, 0].dd), 6), rtol=1e-4
+    )
     with pytest.warns(tpp.CovarianceWarning, match="Hartlap"):
         assert_allclose(result[0, 0].to_sacc().mean, result[0, 0].xi)
 

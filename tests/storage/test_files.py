@@ -66,7 +66,7 @@ def test_files_of_treecorr_are_read(form, tmp_path):
 
 
 @pytest.mark.parametrize("form", FORMATS)
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_released_files_still_open(form, version):
     assert_same(tpp.PPNNCorrelation.from_file(SAMPLES / f"correlation_v{version}.{form}"), example(), 1e-6)
 

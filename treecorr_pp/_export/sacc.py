@@ -122,10 +122,10 @@ def to_sacc(export: Export, path: PathLike | None) -> "Sacc":
     if path is not None:
         _save(data, path)
     export.warn_of_flaws()
-    for side in sorted({side for side, number in in_use if export.tracers[side][number].z is None}):
+    if any(side == "source" and export.tracers[side][number].z is None for side, number in in_use):
         warn(
             InputWarning(
-                f"The {side} bins are written without an n(z), which a likelihood needs. Give {side}_nz."
+                "The source bins are written without an n(z), which a likelihood needs. Give source_nz."
             )
         )
     return data

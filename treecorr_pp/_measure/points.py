@@ -10,7 +10,7 @@ from .._core.estimation.shrinkage import hartlap_factor, hotelling_p
 from .._export.sacc import to_sacc
 from .._export.tracers import Curves, Export, Tracers, is_from_patches
 from .._export.twopoint import write_twopoint
-from .._pickles import Picklable, picklable
+from .._pickles import Picklable, picklable_tuple
 from .._reading.covariance import Covariance
 from .._typing import Array, PathLike
 
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from sacc import Sacc
 
 
-@picklable
+@picklable_tuple
 class ChiSquared(NamedTuple):
     """The outcome of a test: χ², its degrees of freedom, and the chance of so large a value.
 
