@@ -169,7 +169,7 @@ def test_bad_limits(vector, limits, message):
         vector.cut(limits)
 
 
-def test_the_command_cuts_its_exports(tmp_path, monkeypatch):
+def test_the_command_cuts_its_exports(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     Table(
         {
@@ -198,6 +198,8 @@ def test_the_command_cuts_its_exports(tmp_path, monkeypatch):
         "sacc_file_name": "w.sacc",
     }
     (tmp_path / "run.yaml").write_text(yaml.safe_dump(config))
+    assert main(["run", "run.yaml", "npatch=null"]) == 1
+    assert "needs patches" in capsys.readouterr().err and not (tmp_path / "w.fits").exists()
     assert main(["run", "run.yaml", "--traceback"]) == 0
     wanted, data = (
         tpp.Tomography.from_file("w.fits").cut(2, cosmology=Planck18),

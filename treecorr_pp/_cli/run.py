@@ -133,6 +133,14 @@ def _cuts(config: Settings) -> Settings:
     return cuts
 
 
+def _check_model(config: Settings) -> None:
+    """Refuse now what the model covariance would refuse after all the counting."""
+    if not any(key == "npatch" or key.startswith("patch_") for key in config):
+        raise ValueError("'cov: model' needs patches. Give npatch or patch_centers.")
+    if "source_file_name" in config and "shear_pairs" not in config:
+        raise ValueError("'cov: model' needs the cosmic shear of the sources. Add 'shear_pairs: all'.")
+
+
 def _write_output(
     result: Result | Tomography | DataVector, key: str, path: str, for_export: Settings, cuts: Settings
 ) -> None:
@@ -204,7 +212,9 @@ def run(args: argparse.Namespace) -> None:
         )
     shapes = sources.catalogs(config)
     for_export: Settings = {"source_nz": sources.curves(config, len(shapes))} if shapes else {}
-    if config.get("cov", NAMED[0]) not in NAMED:  # Its size is known only later, but it must be readable.
+    if config.get("cov") == "model":
+        _check_model(config)
+    elif config.get("cov", NAMED[0]) not in NAMED:  # Its size is known only later, but it must be readable.
         config["cov"] = read_covariance(config["cov"])
     for_export["cov"], cuts = config.get("cov"), _cuts(config)
     has_bins = shapes or "z_edges" in config

@@ -148,18 +148,22 @@ class Model:
         """The signal's power over (tracers, tracers, ℓ). Between tracers that were not correlated it is taken as 0.
 
         Each spectrum is a non-negative least-squares fit, so it is smooth and has one sign. ξ+ and ξ− share theirs.
+        That of two lens bins is a multiple of the geometric mean of their own, which follows its noise far less.
         """
         from scipy.optimize import nnls
 
-        basis = 2 * np.pi * self._widths[:, None] ** 2 * np.exp(-0.5 * np.outer(self._widths, self._ell) ** 2)
+        gaussians = (
+            2 * np.pi * self._widths[:, None] ** 2 * np.exp(-0.5 * np.outer(self._widths, self._ell) ** 2)
+        )
         power = np.zeros((len(self.noise), len(self.noise), len(self._ell)))
-        for a, b in {function.tracers for function in self.functions}:
+        autos_first = sorted({each.tracers for each in self.functions}, key=lambda pair: pair[0] != pair[1])
+        for a, b in autos_first:
             own = [k for k, function in enumerate(self.functions) if function.tracers == (a, b)]
+            is_of_two_lenses = a != b and self.functions[own[0]].kind == "wtheta"
+            basis = np.sqrt(power[a, a] * power[b, b])[None] if is_of_two_lenses else gaussians
             design = np.vstack([self._kernel(self.functions[k]) * self._measure @ basis.T for k in own])
-            design, values = (
-                design / self._sigmas[own].reshape(-1, 1),
-                (self._values[own] / self._sigmas[own]).ravel(),
-            )
+            design /= self._sigmas[own].reshape(-1, 1)
+            values = (self._values[own] / self._sigmas[own]).ravel()
             fits = {sign: nnls(design, sign * values, maxiter=1000) for sign in ((1,) if a == b else (1, -1))}
             sign = min(fits, key=lambda sign: fits[sign][1])
             a, b = self.same_sky[[a, b]]
