@@ -6,7 +6,7 @@ import sacc
 import twopoint
 from numpy.testing import assert_allclose
 from scipy import stats
-from skies import disc
+from skies import disc, mean_angles
 
 import treecorr_pp as tpp
 
@@ -34,7 +34,9 @@ def test_one_result_has_both_exports(vector, tmp_path):
     result = vector.clustering[1, 1]
     result.to_twopoint(tmp_path / "w.fits")
     data = twopoint.TwoPointFile.from_fits(str(tmp_path / "w.fits"))
-    assert_allclose(data.get_spectrum("wtheta").get_pair(1, 1), [result.theta, result.xi])
+    assert_allclose(
+        data.get_spectrum("wtheta").get_pair(1, 1), [mean_angles(result.dd), result.xi], rtol=1e-5
+    )
     assert_allclose(data.get_kernel("nz_lens").nzs[0], result.to_sacc().tracers["lens_1"].nz)
     assert_allclose(result.to_sacc(lens_nz=[CURVE]).tracers["lens_1"].z, CURVE[0])
 

@@ -39,7 +39,7 @@ def test_a_data_vector_has_one_error_for_each_point(method, tmp_path):
     }
     result = tpp.data_vector(survey.lenses([0.2, 0.5, 0.8]), survey.sources()[:1], footprint, SKY, **options)
     result.write(tmp_path / "all.fits")
-    result.to_sacc(tmp_path / "all.sacc")
+    result.to_sacc(tmp_path / "all.sacc", source_nz=[([0.9, 1, 1.1], [1, 2, 1])])
     result.plot(tmp_path / "all.png")
     members = [result.clustering[pair].report.sigma ** 2 for pair in result.clustering.pairs]
     members += [spectrum.corr.varxi for spectrum in result.spectra if spectrum.kind == "gammat"]
@@ -96,7 +96,7 @@ def test_an_older_result_keeps_its_errors_and_says_if_they_are_too_small():
     result = pickle.loads(ZipFile(SAMPLES / "pickles_0.3.zip").read("Result.pickle"))
     assert np.any(result.sigma**2 < result.label_cov().diagonal())
     with pytest.warns(tpp.CovarianceWarning, match="below the label noise"):
-        assert_allclose(result._cov_for_export(None)[0], result.cov)
+        assert_allclose(result.covariance(), result.cov)
 
 
 def cap(dec, radius=3):
