@@ -41,7 +41,7 @@ def cap_with_holes(area, nside, holes_per_deg2=2):
 
 
 def accuracy(_):
-    masks = {"cap with holes": (cap_with_holes(sized(60, 2), 4096), 2.5, 250)}
+    masks = {"cap with holes": (cap_with_holes(sized(60, 2), 4096), 2.5, sized(250, 50))}
     if DATA.is_dir() and not IS_TINY:
         euclid = tpp.Footprint.from_file(DATA / "masks/Euclid_map_WIDE_SURVEY.fits", coord="E")
         masks["Euclid Wide"] = euclid, 10, 6000
