@@ -242,7 +242,7 @@ def assert_same_cov(found, wanted):
     assert_same_where_defined(found / scale, wanted / scale, atol=1e-3)
 
 
-@pytest.mark.parametrize("seed", range(DRAWS))
+@pytest.mark.parametrize("seed", sorted({*range(DRAWS), 305}))  # That one has OldRperp in bins from 0.
 def test_every_route_gives_the_sum_over_pairs(seed, tmp_path, monkeypatch):
     monkeypatch.setattr(patch, "NGROUPS", 32)  # Fewer groups of spectra are quicker to count.
     survey = Survey(seed)

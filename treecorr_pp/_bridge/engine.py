@@ -15,6 +15,8 @@ from .correlations import components_of
 
 #: A min_sep that leaves out only a separation of 0, and is too small to move the edge of any other bin.
 _JUST_ABOVE_ZERO = 1e-100
+#: The same as a share of max_sep, for the metrics in which rounding puts a point slightly apart from itself.
+_ABOVE_ROUNDING = {"OldRperp": 1e-9, "Rlens": 1e-9}
 
 
 def threads_for(corr: treecorr.Corr2, asked: int | None) -> int:
@@ -119,7 +121,9 @@ class Engine:
         corr = self.corr
         reaches_zero = corr.b >= 1 if corr.bin_type == "Log" else corr._min_sep <= 2 * corr.b
         if reaches_zero:
-            self.min_sep = corr._min_sep or _JUST_ABOVE_ZERO
+            self.min_sep = (
+                corr._min_sep or _ABOVE_ROUNDING.get(corr.metric, 0) * corr._max_sep or _JUST_ABOVE_ZERO
+            )
             self._start(min(corr.angle_slop, 0.5) if in_two_trees else corr.angle_slop)
 
     def use_threads(self, many: bool = True) -> None:
