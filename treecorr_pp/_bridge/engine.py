@@ -121,9 +121,8 @@ class Engine:
         corr = self.corr
         reaches_zero = corr.b >= 1 if corr.bin_type == "Log" else corr._min_sep <= 2 * corr.b
         if reaches_zero:
-            self.min_sep = (
-                corr._min_sep or _ABOVE_ROUNDING.get(corr.metric, 0) * corr._max_sep or _JUST_ABOVE_ZERO
-            )
+            least = max(_JUST_ABOVE_ZERO, _ABOVE_ROUNDING.get(corr.metric, 0) * corr._max_sep)
+            self.min_sep = corr._min_sep or least
             self._start(min(corr.angle_slop, 0.5) if in_two_trees else corr.angle_slop)
 
     def use_threads(self, many: bool = True) -> None:

@@ -214,7 +214,9 @@ def run(args: argparse.Namespace) -> None:
     for_export: Settings = {"source_nz": sources.curves(config, len(shapes))} if shapes else {}
     if config.get("cov") == "model":
         _check_model(config)
-    elif config.get("cov", NAMED[0]) not in NAMED:  # Its size is known only later, but it must be readable.
+    elif (
+        "cov" in config and config["cov"] not in NAMED
+    ):  # Its size is known only later, but it must be readable.
         config["cov"] = read_covariance(config["cov"])
     for_export["cov"], cuts = config.get("cov"), _cuts(config)
     has_bins = shapes or "z_edges" in config

@@ -15,6 +15,7 @@ from .._core.counts.terms import NPAIRS, WEIGHT
 from .._core.estimation.shrinkage import hartlap_factor
 from .._correlation.arrays import as_reported
 from .._correlation.state import terms_of
+from .._reading.covariance import NAMED
 from .._reading.redshift_tables import read_curves
 from .._results.distribution import RedshiftDistribution
 from .._results.shapes import Shapes
@@ -90,7 +91,7 @@ class Export:
 
 def is_from_patches(cov_origin: str) -> bool:
     """Whether a covariance is the scatter of patches, and so is noisy."""
-    return cov_origin not in ("shot", "model", "shrunk", "given")
+    return cov_origin not in ("shot", "given", *NAMED)
 
 
 def lens_tracers(
