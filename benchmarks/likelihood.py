@@ -2,11 +2,13 @@
 
     python benchmarks/likelihood.py STUDY [--draws N]
 
-with STUDY one of fit, firecrown and nz.
+with STUDY one of fit, firecrown, cosmosis and nz. Firecrown must be importable for its study. CosmoSIS must be on
+the PATH for its own, with the folder of its standard library in CSL_DIR.
 """
 
 import argparse
 import contextlib
+import subprocess
 import tempfile
 import warnings
 from functools import cache, partial
@@ -20,7 +22,8 @@ from scipy import optimize, stats
 
 import treecorr_pp as tpp
 
-NOTEBOOK = Path(__file__).parents[1] / "notebooks" / "galaxy_bias.ipynb"
+PIPELINE = Path(__file__).resolve().with_name("cosmosis.ini")
+NOTEBOOK = Path(__file__).resolve().parents[1] / "notebooks" / "galaxy_bias.ipynb"
 #: Distributions of redshift between 0.3 and 0.5.
 SHAPES = {
     "flat": stats.uniform(0.3, 0.2),
@@ -28,6 +31,21 @@ SHAPES = {
     "falling steeply": stats.truncexpon(3, 0.3, 0.2 / 3),
     "a narrow peak": stats.truncnorm(-4, 4, 0.4, 0.025),
 }
+#: For CosmoSIS: the notebook's cosmology, and the range of each bias.
+VALUES = """\
+[cosmological_parameters]
+omega_m = 0.3
+omega_b = 0.05
+h0 = 0.67
+n_s = 0.96
+sigma_8 = 0.81
+tau = 0.06
+mnu = 0.0
+
+[bin_bias]
+b1 = 0.5 1.0 4.0
+b2 = 0.5 1.0 4.0
+"""
 warnings.simplefilter("ignore", UserWarning)
 
 
@@ -73,8 +91,8 @@ def fit(draws):
         )
 
 
-def fit_with_firecrown(path):
-    """The bias of each lens bin in a SACC file at the peak of Firecrown's likelihood."""
+def fit_with_firecrown(result):
+    """The bias of each lens bin at the peak of Firecrown's likelihood."""
     import sacc
     from firecrown.ccl_factory import CCLFactory
     from firecrown.likelihood.gaussian import ConstGaussian
@@ -84,7 +102,8 @@ def fit_with_firecrown(path):
     from firecrown.parameters import ParamsMap
     from firecrown.updatable import get_default_params
 
-    data = sacc.Sacc.load_fits(path)
+    result.to_sacc("clustering.sacc", cov="model")
+    data = sacc.Sacc.load_fits("clustering.sacc")
     lenses = [NumberCounts(sacc_tracer=name) for name in data.tracers]
     likelihood = ConstGaussian([TwoPoint("galaxy_density_xi", each, each) for each in lenses])
     likelihood.read(data)
@@ -105,18 +124,21 @@ def fit_with_firecrown(path):
     return optimize.minimize(chi2, np.ones(len(lenses)), tol=1e-3).x
 
 
-def firecrown(draws):
-    """Firecrown must be importable. The mock's bias is 2."""
-    with tempfile.TemporaryDirectory() as folder:
+def fit_with_cosmosis(result):
+    """The same from the 2pt file, by the pipeline in cosmosis.ini."""
+    result.to_twopoint("clustering.fits", cov="model")
+    Path("values.ini").write_text(VALUES)
+    subprocess.run(["cosmosis", PIPELINE], check=True, stdout=subprocess.DEVNULL)
+    return np.loadtxt("fit.txt")[:2]
+
+
+def fit_by_another_code(fit_with, draws):
+    """The mock's bias is 2."""
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         for seed in range(draws):
-            data = exported(folder, seed)[0][0]
-            data.save_fits(path := f"{folder}/{seed}.sacc")
-            bias, error, _ = notebook()["fit"](data, data.covariance.dense)
-            show(
-                "Firecrown's fit, the notebook's, and its error",
-                [*fit_with_firecrown(path), *bias, *error],
-                "7.3f",
-            )
+            result = notebook()["measure"](seed)["corrected"]
+            bias, error, _ = notebook()["fit"](result.to_sacc(), result.covariance("model"))
+            show("its fit, the notebook's, and the error", [*fit_with(result), *bias, *error], "7.3f")
 
 
 def nz(draws):
@@ -138,7 +160,12 @@ def nz(draws):
 
 
 if __name__ == "__main__":
-    studies = {study.__name__: study for study in (fit, firecrown, nz)}
+    studies = {
+        "fit": fit,
+        "firecrown": partial(fit_by_another_code, fit_with_firecrown),
+        "cosmosis": partial(fit_by_another_code, fit_with_cosmosis),
+        "nz": nz,
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=studies)
     parser.add_argument("--draws", type=int, default=40)

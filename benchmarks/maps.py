@@ -13,6 +13,7 @@ import argparse
 import tempfile
 import time
 import warnings
+from collections import defaultdict
 from functools import cache, partial
 
 import healpy as hp
@@ -26,7 +27,8 @@ import treecorr_pp as tpp
 
 PATTERNS = {"nothing": (0, 0), "5% dropped": (0.05, 0), "10% dropped": (0.1, 0), "7% stars": (0, 0.07)}
 PRIOR = {0: 0.5, 0.025: 0.25, 0.05: 0.15, 0.1: 0.07, 0.2: 0.03}
-SPECTRA = sized((1000, 4500, 20_000, 100_000), (1000,))
+#: Each number of spectra, and how many such samples are drawn on one sky. The small ones are the noisier.
+SAMPLES = sized({1000: 3, 4500: 2, 20_000: 1, 100_000: 1}, {1000: 1})
 FITTED = np.array([1, 1, 1, 1, 0, 0]) / 4
 
 
@@ -55,40 +57,42 @@ def map_weights(galaxies, columns, rng):
     return tpp.fit_maps(catalog(columns, 1000, rng), footprint_of(galaxies.sky), maps).weights
 
 
-def amplitudes_on_one_sky(name, size, patterns, seed):
-    """Over (patterns, spectra): the error in the amplitude by maps alone and with spectra, the same in the bias, and
-    whether a pattern was seen."""
+def errors_of(result, truth, true_square, has_stars):
+    """The error in the amplitude by maps alone and with spectra, the same in the bias, and if a pattern was seen."""
+    (nz,) = result.distributions
+    z, table = nz.table()
+    # The usual practice also undoes the dilution by stars, since they are in its n(z).
+    usual = result.naive * (nz.naive_number / nz.number) ** 2 if has_stars else result.naive
+    amplitudes = np.array([usual, result.xi]) / truth @ FITTED
+    biases = np.sqrt(np.maximum(amplitudes, 0) * true_square / np.trapezoid(table**2, z))
+    return [*amplitudes - 1, *biases - 1, "see a further pattern" in str(result)]
+
+
+def errors_on_one_sky(name, size, null_repeats, seed):
+    """For each pattern and number of spectra, a row of `errors_of` for each sample."""
     warnings.simplefilter("ignore", tpp.PPWarning)
-    rng, measure = np.random.default_rng(seed), measuring(name, size)
+    rng, measure, errors = np.random.default_rng(seed), measuring(name, size), defaultdict(list)
     galaxies, truth, true_square = sky_and_truth(name, size, rng)
-    rows = []
-    for pattern in map(PATTERNS.get, patterns):
-        columns = galaxies.observed(rng, *pattern)
+    for pattern, (dropped, stars) in PATTERNS.items():
+        columns = galaxies.observed(rng, dropped, stars)
         weights = map_weights(galaxies, columns, rng)
-        for spectra in SPECTRA:
-            result = measure(catalog(columns, spectra, rng, noisy_w=weights), population="selection")
-            (nz,) = result.distributions
-            z, table = nz.table()
-            # The usual practice also undoes the dilution by stars, since they are in its n(z).
-            usual = result.naive * (nz.naive_number / nz.number) ** 2 if pattern[1] else result.naive
-            amplitudes = np.array([usual, result.xi]) / truth @ FITTED
-            biases = np.sqrt(np.maximum(amplitudes, 0) * true_square / np.trapezoid(table**2, z))
-            rows.append([*amplitudes - 1, *biases - 1, "see a further pattern" in str(result)])
-    return np.reshape(rows, (len(patterns), len(SPECTRA), -1))
+        for spectra, samples in SAMPLES.items():
+            for _ in range(samples * (null_repeats if pattern == "nothing" else 1)):
+                result = measure(catalog(columns, spectra, rng, noisy_w=weights), population="selection")
+                errors[pattern, spectra].append(errors_of(result, truth, true_square, stars > 0))
+    return errors
 
 
 def amplitude(args):
-    found = np.array(
-        in_parallel(partial(amplitudes_on_one_sky, args.sky, args.size, args.patterns), range(args.draws))
-    )
-    print(f"The rms errors over {args.draws} skies: with maps alone, and with {SPECTRA} spectra.")
-    for name, errors in zip(args.patterns, found.swapaxes(0, 1)):
-        rms = np.sqrt(np.mean(errors**2, axis=0))
+    skies = in_parallel(partial(errors_on_one_sky, args.sky, args.size, args.null_repeats), range(args.draws))
+    print(f"The rms errors over {args.draws} skies: with maps alone, and with {tuple(SAMPLES)} spectra.")
+    for pattern in PATTERNS:
+        errors = [np.vstack([sky[pattern, spectra] for sky in skies]) for spectra in SAMPLES]
+        rms = np.sqrt([np.mean(each**2, axis=0) for each in errors])
         for title, alone, both in (("amplitude", *rms.T[:2]), ("bias", *rms.T[2:4])):
-            print(
-                f"{name:12}{title:10}{np.sqrt(np.mean(alone**2)):6.2f} |", *(f"{each:6.2f}" for each in both)
-            )
-        print(f"{name:12}{'seen':16} |", *(f"{each:6.0f}" for each in errors[..., 4].sum(axis=0)))
+            print(f"{pattern:12}{title:10}{alone[-1]:6.3f} |", *(f"{each:6.3f}" for each in both))
+        seen = [f"{each[:, 4].sum():.0f}/{len(each)}" for each in errors]
+        print(f"{pattern:12}{'seen':16} |", *(f"{each:>6}" for each in seen))
 
 
 def covered_on_one_sky(name, size, seed):
@@ -98,7 +102,9 @@ def covered_on_one_sky(name, size, seed):
     galaxies, truth, _ = sky_and_truth(name, size, rng)
     for rms in rng.choice(list(PRIOR), 3, p=list(PRIOR.values())):
         columns = galaxies.observed(rng, dropped=rms)
-        cat = catalog(columns, rng.choice(SPECTRA[:3]), rng, noisy_w=map_weights(galaxies, columns, rng))
+        cat = catalog(
+            columns, rng.choice(list(SAMPLES)[:3]), rng, noisy_w=map_weights(galaxies, columns, rng)
+        )
         result, fit = measuring(name, size)(cat, population="selection"), FITTED / truth
         sigmas = np.sqrt([fit @ cov @ fit for cov in (result.cov, result.cov + result.hidden_cov())])
         rows.append((fit @ result.xi - 1) / sigmas)
@@ -163,7 +169,7 @@ if __name__ == "__main__":
     parser.add_argument("study", choices=studies)
     parser.add_argument("--sky", choices=SKIES, default="flat")
     parser.add_argument("--size", type=int, default=sized(500_000, 6000))
-    parser.add_argument("--patterns", nargs="+", choices=PATTERNS, default=list(PATTERNS))
+    parser.add_argument("--null-repeats", type=int, default=2, help="times more samples with no pattern")
     parser.add_argument("--draws", type=int, default=8)
     arguments = parser.parse_args()
     studies[arguments.study](arguments)

@@ -95,43 +95,48 @@ def splits(draws):
         )
 
 
-def covariances(result):
-    """The points, their kinds, and the covariances of all the points and of the first function."""
-    found = {name: result.covariance(name) for name in ("model", "shrunk")}
-    kinds = np.repeat([spectrum.kind for spectrum in result.spectra], len(result.spectra[0].xi))
-    # The first function alone has few enough points for the jackknife.
-    size = len(result.spectra[0].xi)
-    first = result.cov[:size, :size] * (CONFIG["npatch"] - 1) / (CONFIG["npatch"] - size - 2)
-    return result.xi, kinds, found, first
-
-
 def one_mock(measure, seed):
     warnings.simplefilter("ignore", tpp.PPWarning)
-    return covariances(measure(seed))
+    return measure(seed)
+
+
+def fitted(template, vectors, matrices):
+    """The amplitude of the template in each vector, and its error."""
+    weights = np.array([np.linalg.solve(matrix, template) for matrix in matrices])
+    information = weights @ template
+    return np.sum(weights * vectors, axis=1) / information, information**-0.5
 
 
 def show(name, vectors, matrices):
     mean = np.mean(vectors, axis=0)
-    weights = np.array([np.linalg.solve(matrix, mean) for matrix in matrices])
-    information = weights @ mean
-    amplitudes, errors = np.sum(weights * vectors, axis=1) / information, information**-0.5
+    amplitudes, errors = fitted(mean, vectors, matrices)
     scatter, covered = amplitudes.std(ddof=1), np.mean(np.abs(amplitudes - 1) < 1.96 * errors)
     chi2 = np.mean([(x - mean) @ np.linalg.solve(matrix, x - mean) for x, matrix in zip(vectors, matrices)])
     chi2 *= len(vectors) / (len(vectors) - 1) / len(mean)
     bias, quoted = (amplitudes.mean() - 1) / scatter, np.sqrt(np.mean(errors**2)) / scatter
-    print(f"{name:34}{scatter:9.3f}{quoted:9.2f}{bias:9.2f}{chi2:9.2f}{covered:9.0%}")
+    print(f"{name:44}{scatter:9.3f}{quoted:9.2f}{bias:9.2f}{chi2:9.2f}{covered:9.0%}")
 
 
-def judge(mocks):
-    vectors, kinds, found, first = zip(*mocks)
-    vectors, kinds = np.array(vectors), kinds[0]
-    print(f"{'':34}  scatter   quoted     bias     chi2   covers   (quoted and bias are over the scatter)")
-    parts = {"all": kinds == kinds, "the first function": np.arange(len(kinds)) < len(first[0])}
+def judge(results):
+    warnings.simplefilter("ignore", tpp.PPWarning)
+    vectors, size = np.array([result.xi for result in results]), len(results[0].spectra[0].xi)
+    covs = {name: [result.covariance(name) for result in results] for name in ("model", "shrunk")}
+    template = vectors.mean(axis=0)
+    covs["model at the best fit"] = [
+        result.covariance(tpp.ModelCovariance(amplitude * template))
+        for result, amplitude in zip(results, fitted(template, vectors, covs["model"])[0])
+    ]
+    kinds = np.repeat([spectrum.kind for spectrum in results[0].spectra], size)
+    parts = {"all": kinds == kinds, "the first function": np.arange(len(kinds)) < size}
     parts |= {kind: kinds == kind for kind in dict.fromkeys(kinds) if len(set(kinds)) > 1}
-    for name in found[0]:
+    print(f"{'':44}  scatter   quoted     bias     chi2   covers   (quoted and bias are over the scatter)")
+    for name, matrices in covs.items():
         for part, rows in parts.items():
-            show(f"{name}: {part}", vectors[:, rows], [each[name][np.ix_(rows, rows)] for each in found])
-    show("jackknife: the first function", vectors[:, : len(first[0])], first)
+            show(f"{name}: {part}", vectors[:, rows], [matrix[np.ix_(rows, rows)] for matrix in matrices])
+    # The first function alone has few enough points for the jackknife.
+    hartlap = (CONFIG["npatch"] - size - 2) / (CONFIG["npatch"] - 1)
+    jackknife = [result.cov[:size, :size] / hartlap for result in results]
+    show("jackknife: the first function", vectors[:, :size], jackknife)
 
 
 if __name__ == "__main__":

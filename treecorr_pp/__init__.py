@@ -13,6 +13,7 @@ from ._catalog.redshift_bins import redshift_bins
 from ._correlation.ng import PPNGCorrelation, PPNKCorrelation
 from ._correlation.nn import PPNNCorrelation
 from ._footprint import Footprint
+from ._reading.covariance import ModelCovariance
 from ._version import __version__
 from ._warnings import (
     CovarianceWarning,
@@ -60,6 +61,7 @@ __all__ = [
     "MapFit",
     "MaskRandoms",
     "MaskWarning",
+    "ModelCovariance",
     "Options",
     "PPCatalog",
     "PPNGCorrelation",

@@ -2,6 +2,7 @@
 
 import json
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -27,6 +28,7 @@ FOOTPRINT, EDGES = disc(2.5), [0.3, 0.55, 0.8]
 BINS = {"min_sep": 2, "max_sep": 20, "nbins": 4, "sep_units": "arcmin", "engine": "auto"}
 SURVEY = tpp.simulate.lensing_survey(FOOTPRINT, 7000, 5000, labeled=0.4, source_z=[1.3], rng=1)
 SOURCE_NZ = [(np.linspace(1.2, 1.4, 5), np.ones(5))]
+follows_the_data = pytest.mark.filterwarnings("ignore:cov='model' follows the data")
 
 
 @pytest.fixture(scope="module")
@@ -98,6 +100,7 @@ def test_a_subsample_shares_its_shot_noise_with_the_whole():
     assert_allclose(model.noise, np.array([[1, 1], [1, 2]]) / 6000, rtol=1e-6)
 
 
+@follows_the_data
 def test_the_model_is_near_the_jackknife_and_holds_the_label_noise(vector, tmp_path):
     cov = vector.covariance("model")
     ratios = np.sqrt(cov.diagonal()) / vector.sigma
@@ -113,6 +116,36 @@ def test_the_model_is_near_the_jackknife_and_holds_the_label_noise(vector, tmp_p
     assert (data.metadata["cov_origin"], data.metadata["hartlap"]) == ("model", 1)
 
 
+def test_the_model_warns_of_a_joint_fit_unless_it_has_a_theory(vector):
+    with pytest.warns(tpp.CovarianceWarning, match=r"ModelCovariance\(theory\)"):
+        vector.covariance("model")
+    data = vector.to_sacc(source_nz=SOURCE_NZ, cov=tpp.ModelCovariance(vector.xi))
+    assert_allclose(data.covariance.dense, vector.covariance(tpp.ModelCovariance(vector.xi)))
+    assert (data.metadata["cov_origin"], data.metadata["hartlap"]) == ("model", 1)
+
+
+def test_with_a_theory_the_model_does_not_follow_the_data(vector):
+    model = replace(vector._model(), theory=vector.xi)
+    assert_allclose(vector.covariance(tpp.ModelCovariance(vector.xi)), model.cov)
+    halved = [replace(function, xi=function.xi / 2) for function in model.functions]
+    assert_allclose(replace(model, functions=halved).cov, model.cov)
+    # The Gaussian covariance is a quadratic in the signal, so its third differences vanish.
+    series = [replace(model, theory=k * vector.xi).gaussian.diagonal() for k in (0.1, 0.2, 0.3, 0.4)]
+    assert np.all(np.diff(series, axis=0) > 0)
+    assert_allclose(np.diff(series, 3, axis=0) / series[0], 0, atol=1e-6)
+
+
+def test_a_cut_takes_a_theory_for_its_own_points_or_for_all(vector):
+    cut = vector.cut(4)
+    theory = np.where(cut.kept, 0.8 * vector.xi, vector.xi)
+    wanted = vector.covariance(tpp.ModelCovariance(theory))[np.ix_(cut.kept, cut.kept)]
+    for given in (theory, theory[cut.kept]):
+        assert_allclose(cut.covariance(tpp.ModelCovariance(given)), wanted)
+    for result, bad in ((cut, theory[1:]), (vector, theory[1:]), (vector, np.nan * theory)):
+        with pytest.raises(ValueError, match=f"theory must .* each of the {len(result.xi)} points"):
+            result.covariance(tpp.ModelCovariance(bad))
+
+
 def test_what_the_model_cannot_do_names_the_way_out():
     config, lenses = BINS | {"nbins": 2, "npatch": 10, "nrandoms": 3000}, SURVEY.lenses(EDGES)
     for result, message in (
@@ -126,6 +159,7 @@ def test_what_the_model_cannot_do_names_the_way_out():
             result.covariance("model")
 
 
+@follows_the_data
 def test_a_cut_has_its_own_covariance_label_noise_and_hartlap_factor(vector, tmp_path):
     cut = vector.cut({"wtheta": [4, 8], "gammat": [8, 15], "xim": 100}, 15)
     # The bins' middles are 2.9, 5.1, 9.0 and 16.0 arcmin.
@@ -198,8 +232,14 @@ def test_the_command_cuts_its_exports(tmp_path, monkeypatch, capsys):
         "sacc_file_name": "w.sacc",
     }
     (tmp_path / "run.yaml").write_text(yaml.safe_dump(config))
-    assert main(["run", "run.yaml", "npatch=null"]) == 1
-    assert "needs patches" in capsys.readouterr().err and not (tmp_path / "w.fits").exists()
+    for change, message in (
+        ("npatch=null", "at least 10 patches"),
+        ("npatch=5", "at least 10 patches"),
+        ("max_sep=2400", "up to 30 degrees"),
+        ("nn_statistic=simple", "leave out nn_statistic"),
+    ):
+        assert main(["run", "run.yaml", change]) == 1
+        assert message in capsys.readouterr().err and not (tmp_path / "w.fits").exists()
     assert main(["run", "run.yaml", "--traceback"]) == 0
     wanted, data = (
         tpp.Tomography.from_file("w.fits").cut(2, cosmology=Planck18),
@@ -209,6 +249,7 @@ def test_the_command_cuts_its_exports(tmp_path, monkeypatch, capsys):
     assert_allclose([data.mean, *data.covariance.dense], [wanted.xi, *wanted.covariance("model")], rtol=1e-6)
 
 
+@follows_the_data
 def test_chi2_allows_for_the_patches(vector):
     cut, model = vector.cut(12), 0.9 * vector.xi
     raw = 0.01 * cut.xi @ np.linalg.solve(cut.cov, cut.xi)

@@ -182,7 +182,7 @@ class ExtendedCatalog(Picklable, _bridge.CatalogBase):
                 )
                 patches.append(from_rows(self, source, patch=number, npatch=self.npatch))
         if len(patches) < patches[0].npatch:
-            self.logger.warning("%d patches hold no objects.", patches[0].npatch - len(patches))
+            self.logger.info("%d patches hold no objects.", patches[0].npatch - len(patches))
         return patches
 
     def _use_patches(self, patches: list[treecorr.Catalog]) -> None:

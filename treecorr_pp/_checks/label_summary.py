@@ -8,7 +8,7 @@ import numpy as np
 
 from .._core.sampling import leaks
 from .._pickles import Picklable
-from .._warnings import DesignWarning, LeakWarning, PPWarning, UncorrectedWarning, WeightsWarning
+from .._warnings import DesignWarning, LeakWarning, PPWarning, UncorrectedWarning, WeightsWarning, about, warn
 
 #: How often a sample that does follow its design fails the design test; half goes to each of its two parts.
 FALSE_ALARM_RATE = 0.01
@@ -26,6 +26,13 @@ _WEIGHT_RATIO = 1.5
 
 def banner(message: object) -> str:
     return "\n".join(["!" * 79, fill(f"WARNING: {message}", 79), "!" * 79])
+
+
+def warn_and_note(problems: Sequence[PPWarning], subject: str) -> list[str]:
+    """Warn of some problems with a `subject`, such as a redshift bin, and return their banners for the report."""
+    with about(subject):
+        warn(*problems)
+    return [banner(f"{subject}: {problem}" if subject else problem) for problem in problems]
 
 
 @dataclass(frozen=True)

@@ -22,6 +22,7 @@ from .._measure.result import Result
 from .._measure.tomography import Tomography, tomography
 from .._measure.wtheta import wtheta
 from .._reading.covariance import NAMED, read_covariance
+from .._results.covariances import check_enough_patches, edges_for_model
 from .._storage.tables import output_type, write_table
 from .._typing import Communicator
 from ..bitweights import PIPCatalog, PIPNNCorrelation
@@ -133,10 +134,17 @@ def _cuts(config: Settings) -> Settings:
     return cuts
 
 
-def _check_model(config: Settings) -> None:
-    """Refuse now what the model covariance would refuse after all the counting."""
-    if not any(key == "npatch" or key.startswith("patch_") for key in config):
-        raise ValueError("'cov: model' needs patches. Give npatch or patch_centers.")
+def _check_cov(config: Settings, bins: PIPNNCorrelation) -> None:
+    """Refuse now what a named covariance would refuse after all the counting, as far as the config shows it."""
+    if not any(key.startswith("patch_") for key in config):
+        check_enough_patches(config.get("npatch", 1), config["cov"])
+    if config["cov"] != "model":
+        return
+    edges_for_model(bins)
+    if config.get("nn_statistic", "compensated") != "compensated":
+        raise ValueError("'cov: model' is for the Landy-Szalay estimator, so leave out nn_statistic.")
+    bits = PIP_KEYWORDS.config_keys & _BITS
+    configs.refuse(config, ["file_name2", *bits], "'cov: model' does not go with {}. Give a matrix as cov.")
     if "source_file_name" in config and "shear_pairs" not in config:
         raise ValueError("'cov: model' needs the cosmic shear of the sources. Add 'shear_pairs: all'.")
 
@@ -212,11 +220,9 @@ def run(args: argparse.Namespace) -> None:
         )
     shapes = sources.catalogs(config)
     for_export: Settings = {"source_nz": sources.curves(config, len(shapes))} if shapes else {}
-    if config.get("cov") == "model":
-        _check_model(config)
-    elif (
-        "cov" in config and config["cov"] not in NAMED
-    ):  # Its size is known only later, but it must be readable.
+    if config.get("cov") in NAMED:
+        _check_cov(config, bins)
+    elif "cov" in config:  # Its size is known only later, but it must be readable.
         config["cov"] = read_covariance(config["cov"])
     for_export["cov"], cuts = config.get("cov"), _cuts(config)
     has_bins = shapes or "z_edges" in config

@@ -15,7 +15,7 @@ from .._catalog.mask_randoms import MaskRandoms
 from .._checks import counts as checks
 from .._checks.coverage import count_in_pixels, coverage_problems
 from .._checks.errors import overstated_errors, uneven_patches
-from .._checks.label_summary import LabelSummary, banner, problems_of
+from .._checks.label_summary import LabelSummary, problems_of, warn_and_note
 from .._checks.labels import mark_checked, summarize_side
 from .._checks.randoms import check_given_rr
 from .._checks.slop import slop_for_mask
@@ -221,10 +221,7 @@ class Analysis:
             checked.add(key)
             coverage = coverage_of(footprint) if footprint and self._arranged.is_drawn else None
             problems = coverage_problems(count_in_pixels(job, coverage or self.job([self.randoms_of(cat)])))
-            name = f"Bin {k}" if are_bins else ""
-            with about(name):
-                warn(*problems)
-            notes += [banner(f"{name}: {problem}" if name else problem) for problem in problems]
+            notes += warn_and_note(problems, f"Bin {k}" if are_bins else "")
         return notes
 
     def check_catalogs(self, are_bins: bool = False) -> tuple[list[LabelSummary | None], list[str]]:

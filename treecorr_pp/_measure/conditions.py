@@ -13,7 +13,7 @@ from .. import _bridge
 from .._catalog.base import ExtendedCatalog, contents_of
 from .._catalog.derived import with_map_weights
 from .._catalog.even_conditions import Reach, as_selection
-from .._checks.label_summary import banner
+from .._checks.label_summary import warn_and_note
 from .._core.estimation.patterns import PatternPrior
 from .._correlation.base import naive_of
 from .._correlation.nn import PPNNCorrelation
@@ -142,13 +142,10 @@ def apply_conditions(
     if options["maps"] is not None:
         for k, (fit, problems) in enumerate(fit_each(cats, areas, options["maps"], options["map_model"])):
             assert fit.weights is not None
-            cats[k], prefix = with_map_weights(cats[k], fit.weights), names[k] and f"{names[k]}: "
-            with about(names[k]):
-                warn(*problems)
+            cats[k] = with_map_weights(cats[k], fit.weights)
             found.fits.append(replace(fit, weights=None))
-            found.notes.append(
-                [fill(prefix + fit.summary(), 104), *(banner(f"{prefix}{each}") for each in problems)]
-            )
+            summary = f"{names[k]}: {fit.summary()}" if are_bins else fit.summary()
+            found.notes.append([fill(summary, 104), *warn_and_note(problems, names[k])])
     for k, name in enumerate(names) if options["population"] == "selection" else ():
         with about(name):
             cats[k], reach = as_selection(cats[k])

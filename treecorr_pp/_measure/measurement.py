@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, ClassVar, Self, TypeVar
 
@@ -14,8 +15,8 @@ from .._correlation.saving import DEFAULT_PRECISION
 from .._correlation.state import empty_bins, patches_in_use
 from .._export.tracers import Curves, Export, Tracers, check_angular, lens_tracers, source_tracers
 from .._maps.map_fit import MapFit
-from .._reading.covariance import NAMED, Covariance, read_covariance
-from .._results.covariances import model_of, noise_beyond_oracle, shrunk_cov
+from .._reading.covariance import NAMED, Covariance, ModelCovariance, read_covariance
+from .._results.covariances import model_of, noise_beyond_oracle, shrunk_cov, warn_of_joint_fits
 from .._results.distribution import RedshiftDistribution, table_edges
 from .._results.missed_power import MissedPower, joint_hidden_cov
 from .._results.shapes import Shapes
@@ -187,12 +188,15 @@ class Measurement(Points):
                 warn(CovarianceWarning(message))
             return self.cov, self.spectra[0].corr.var_method
         if isinstance(cov, str) and cov == "model":
-            return self._model().cov, "model"
+            matrix = self._model().cov
+            warn_of_joint_fits(self.spectra)
+            return matrix, "model"
+        if isinstance(cov, ModelCovariance):
+            return replace(self._model(), theory=self._checked(cov.theory, "theory").ravel()).cov, "model"
         if isinstance(cov, str) and cov == "shrunk":
             return shrunk_cov(self.spectra), "shrunk"
-        return read_covariance(cov, self.xi.size) + noise_beyond_oracle(
-            self.spectra, self.label_cov()
-        ), "given"
+        given = read_covariance(cov, self.xi.size)
+        return given + noise_beyond_oracle(self.spectra, self.label_cov()), "given"
 
     def _export(
         self,
@@ -306,9 +310,15 @@ class CutResult(Points):
         return self.whole._npatch
 
     def _for_whole(self, cov: Covariance | None) -> Covariance | None:
-        """A matrix that the user gives may be of these points, or of all."""
+        """A matrix or theory that the user gives may be of these points, or of all."""
         if cov is None or (isinstance(cov, str) and cov in NAMED):
             return cov
+        if isinstance(cov, ModelCovariance):
+            if np.shape(cov.theory) == self.kept.shape:
+                return cov
+            theory = self.whole.xi.copy()  # The model needs every angle, so the data stand in at the others.
+            theory[self.kept] = self._checked(cov.theory, "theory")
+            return ModelCovariance(theory)
         if len(given := read_covariance(cov)) != len(self.xi):
             return given
         padded = np.eye(len(self.kept))

@@ -1,6 +1,7 @@
-"""A covariance that the user made from theory or mocks."""
+"""The covariances that a user may ask for: one by name, the model for their theory, or a matrix of their own."""
 
 import os
+from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
@@ -12,8 +13,26 @@ from .opening import open_table
 
 #: The covariances that a result makes for itself.
 NAMED = ("model", "shrunk")
-#: A matrix, its file, or one of those names.
-Covariance: TypeAlias = ArrayLike | PathLike
+
+
+@dataclass(frozen=True, eq=False)
+class ModelCovariance:
+    """Pass this as ``cov`` for the model covariance with your theory as its signal, in place of a fit to the data.
+
+    A covariance that follows the data gives more weight to the functions that are low by chance, which biases a joint
+    fit low. So fit once with your fiducial theory here, and again with the best fit.
+
+    Parameters
+    ----------
+    theory : array
+        A value for each point of ``xi``. For a cut result it may be of the kept points, or of all.
+    """
+
+    theory: ArrayLike
+
+
+#: A matrix, its file, one of the names above, or a theory.
+Covariance: TypeAlias = ArrayLike | PathLike | ModelCovariance
 
 
 def _from_file(path: PathLike) -> Array:
@@ -32,7 +51,7 @@ def _from_file(path: PathLike) -> Array:
     return np.column_stack([table.column(k + 1, "cov").numbers() for k in range(table.width)])
 
 
-def read_covariance(given: Covariance, size: int | None = None) -> Array:
+def read_covariance(given: ArrayLike | PathLike, size: int | None = None) -> Array:
     cov = np.asarray(_from_file(given) if isinstance(given, str | os.PathLike) else given, float)
     size = size or len(np.atleast_1d(cov))
     if cov.shape != (size, size):

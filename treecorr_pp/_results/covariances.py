@@ -29,11 +29,15 @@ _WIDEST_RANGE = 3000
 _WAY_OUT = "Use the covariance from the patches, or give your own as cov."
 
 
+def check_enough_patches(npatch: int, name: str) -> None:
+    if npatch < _FEWEST_PATCHES:
+        raise ValueError(f"cov={name!r} needs at least {_FEWEST_PATCHES} patches.")
+
+
 def _jackknife(spectra: Sequence[Spectrum], cross_patch_weight: str, name: str) -> Array:
     """The (patches, points) values of a jackknife, for the covariance of this `name`."""
     corrs = [spectrum.corr for spectrum in spectra]
-    if min(map(patches_in_use, corrs)) < _FEWEST_PATCHES:
-        raise ValueError(f"cov={name!r} needs at least {_FEWEST_PATCHES} patches.")
+    check_enough_patches(min(map(patches_in_use, corrs)), name)
     names = [spectrum.kind if spectrum.kind in ("xip", "xim") else "xi" for spectrum in spectra]
     with adding_cov():
         return treecorr.build_multi_cov_design_matrix(
@@ -80,6 +84,29 @@ def _check_all_measured(spectra: Sequence[Spectrum]) -> None:
         )
     if any(("xip", pair) not in measured for pair in combinations_with_replacement(sorted(sources), 2)):
         raise ValueError("cov='model' needs the cosmic shear of the sources. Measure with shear_pairs='all'.")
+
+
+def edges_for_model(corr: treecorr.Corr2) -> Array:
+    """The edges of the bins in radians. Bins that the model does not suit are refused."""
+    if not corr.sep_units or corr.weight.ndim != 1:
+        raise ValueError(f"cov='model' needs Log or Linear bins in angle. {_WAY_OUT}")
+    edges = as_reported(corr, np.r_[corr.left_edges, corr.right_edges[-1]]) * _bridge.sep_unit(corr)
+    if edges[-1] > np.radians(_WIDEST_ANGLE) or edges[-1] > _WIDEST_RANGE * (edges[0] or edges[1]):
+        raise ValueError(
+            f"cov='model' is for angles up to {_WIDEST_ANGLE} degrees that span at most a factor of {_WIDEST_RANGE}. "
+            f"{_WAY_OUT}"
+        )
+    return edges
+
+
+def warn_of_joint_fits(spectra: Sequence[Spectrum]) -> None:
+    """Without a theory, the model meets its standard only for auto-correlations of w (docs/validation.md)."""
+    if any(each.kind != "wtheta" or each.pair[0] != each.pair[1] for each in spectra):
+        message = (
+            "cov='model' follows the data, which biases a joint fit with cross pairs or gamma_t low, by about 0.4 "
+            "sigma. For such a fit, pass cov=treecorr_pp.ModelCovariance(theory) with your fiducial or best-fit vector."
+        )
+        warn(CovarianceWarning(message))
 
 
 def _pair_shares(spectrum: Spectrum) -> tuple[Array, Array]:
@@ -149,19 +176,13 @@ def model_of(
     `shot_noise` is over the `nlenses` bins in w, and then any in γt and the sources. `correlations` are those between
     the label errors of two lens bins.
     """
-    corr = spectra[0].corr
     _check_all_measured(spectra)
-    if shot_noise is None or not corr.sep_units or corr.weight.ndim != 1:
+    if shot_noise is None:
         raise ValueError(
             "cov='model' needs a Landy-Szalay measurement in angles, with patches and without bits, by release 0.4 or "
             f"later. {_WAY_OUT}"
         )
-    edges = as_reported(corr, np.r_[corr.left_edges, corr.right_edges[-1]]) * _bridge.sep_unit(corr)
-    if edges[-1] > np.radians(_WIDEST_ANGLE) or edges[-1] > _WIDEST_RANGE * (edges[0] or edges[1]):
-        raise ValueError(
-            f"cov='model' is for angles up to {_WIDEST_ANGLE} degrees that span at most a factor of {_WIDEST_RANGE}. "
-            f"{_WAY_OUT}"
-        )
+    edges = edges_for_model(spectra[0].corr)
     same_sky = np.arange(len(shot_noise))
     same_sky[nlenses : 2 * nlenses] -= nlenses
     from_labels = _label_noise_power(spectra, correlations, len(shot_noise))

@@ -1,4 +1,4 @@
-"""A covariance from a model, whose power spectra are smooth fits to the measured functions themselves.
+"""A covariance from a model, whose power spectra are smooth fits to the measured functions, or to the user's theory.
 
 It is the Gaussian covariance on a flat sky, with the survey's own pair counts (as in Friedrich et al. 2021, MNRAS 508,
 3125), plus one non-Gaussian term whose size comes from the patches. docs/method.md, "The model covariance", has more.
@@ -58,6 +58,8 @@ class Model:
     #: The covariance of the functions from the patches; and any label noise that `noise` does not hold.
     measured_cov: Array
     label_cov: Array
+    #: What the user expects at each point. Where it is NaN, the measured value stands in.
+    theory: Array | float = np.nan
 
     @cached_property
     def _annuli(self) -> Array:
@@ -121,7 +123,12 @@ class Model:
 
     @cached_property
     def _values(self) -> Array:
-        """What the spectra are fitted to: each function, drawn toward the mean of its like as far as they agree.
+        """What the spectra are fitted to, over (functions, bins)."""
+        measured = self._pooled()
+        return np.where(np.isnan(self.theory), measured.ravel(), self.theory).reshape(measured.shape)
+
+    def _pooled(self) -> Array:
+        """Each measured function, drawn toward the mean of its like as far as they agree.
 
         A covariance that followed each function's own fluctuations would give the low ones more weight, and so bias a
         fitted amplitude low. The factor that is kept of a difference from the mean is 1 − 2 ⟨χ²⟩ / χ², or else 0.
@@ -173,9 +180,8 @@ class Model:
     @cached_property
     def _noise_power(self) -> Array:
         areas = np.ones(len(self.noise))
-        for function, area in zip(
-            self.functions[::-1], self._areas[::-1]
-        ):  # That of the first function stands.
+        # In reverse, so that each tracer ends with the area of its first function.
+        for function, area in zip(self.functions[::-1], self._areas[::-1]):
             areas[list(function.tracers)] = area
         return self.noise * np.sqrt(np.outer(areas, areas))
 

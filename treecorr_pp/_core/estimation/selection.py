@@ -135,9 +135,8 @@ class SelectionCorrection(Correction):
         shares = np.ones(2)
         for side, sums in enumerate(self._galaxies):
             selected, galaxies = sums.estimate(resample) if sums else (1, 1)
-            shares[side] = (
-                galaxies / selected if galaxies > 0 else 1
-            )  # A patch on its own may have no objects.
+            if galaxies > 0:  # A patch on its own may have no objects.
+                shares[side] = galaxies / selected
         usual = landy_szalay(self._of_selection, resample) / shares.prod()
         even = [
             landy_szalay(counts, resample) / shares[1 - side]
