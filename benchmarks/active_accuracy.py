@@ -10,11 +10,13 @@ from unittest.mock import patch
 
 import numpy as np
 import treecorr
+from scale import sized
 
 from treecorr_pp.active import Campaign, _estimate
 from treecorr_pp.active._neighbors import Neighbors
 from treecorr_pp.active._sample import Sample
 
+RANDOMS = sized(20_000, 2000)
 METHODS = ("uniform", "importance", "powered")
 
 
@@ -27,7 +29,7 @@ def galaxy(n=659, targets=260, nbins=13, seed=0):
     xy = np.vstack([rng.normal(clumps[home], sizes[home, None]), rng.normal(0, 0.17, (n - targets, 2))])
     truth = np.arange(n) < targets
     scores = np.where(truth, rng.beta(3, 1, n), rng.beta(1, 3, n))
-    randoms = treecorr.Catalog(x=rng.uniform(-0.6, 0.6, 20_000), y=rng.uniform(-0.6, 0.6, 20_000))
+    randoms = treecorr.Catalog(x=rng.uniform(-0.6, 0.6, RANDOMS), y=rng.uniform(-0.6, 0.6, RANDOMS))
     config = {"min_sep": 0.005, "max_sep": 0.8, "nbins": nbins, "num_threads": 1}
     return treecorr.Catalog(x=xy[:, 0], y=xy[:, 1]), scores, truth, config, randoms
 
@@ -35,7 +37,7 @@ def galaxy(n=659, targets=260, nbins=13, seed=0):
 def legus(path):
     table, rng = np.genfromtxt(path, delimiter=",", names=True), np.random.default_rng(0)
     units = {"ra_units": "deg", "dec_units": "deg"}
-    box = {name: rng.uniform(table[name].min(), table[name].max(), 20_000) for name in ("ra", "dec")}
+    box = {name: rng.uniform(table[name].min(), table[name].max(), RANDOMS) for name in ("ra", "dec")}
     config = {"min_sep": 1, "max_sep": 100, "nbins": 10, "sep_units": "arcsec", "num_threads": 1}
     cat = treecorr.Catalog(ra=table["ra"], dec=table["dec"], **units)
     return cat, table["score"], table["truth"], config, treecorr.Catalog(**box, **units)

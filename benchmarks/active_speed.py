@@ -1,15 +1,11 @@
-"""The CPU time of a whole campaign of NGC 628's size, and the time and memory of one on 100,000 sources.
-
-python benchmarks/active_speed.py whole|large
-"""
+"""The CPU time and the memory of a campaign on 100,000 sources."""
 
 import resource
-import sys
 import time
 
 import numpy as np
 import treecorr
-from active_accuracy import METHODS, galaxy
+from active_accuracy import galaxy
 from scale import sized
 
 from treecorr_pp.active import Campaign
@@ -29,20 +25,6 @@ def timed(work):
 def peak():
     """Megabytes, on Linux."""
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-
-
-def whole():
-    cat, scores, truth, config, _ = galaxy(2618, 885, 14)
-    for method in METHODS:
-        start = time.process_time()
-        campaign = Campaign(cat, scores, config, method, 0)
-        for _ in truth:
-            label(campaign, truth, 1)
-        seconds = time.process_time() - start
-        print(f"{method}: {len(truth)} labels, with intervals after each, in {seconds:.1f} s")
-    campaign = Campaign(cat, scores, config, "importance", 0)
-    label(campaign, truth, len(truth) // 5)
-    print(f"One variance='delta' at a fifth: {timed(lambda: campaign.estimate(variance='delta'))[1]:.1f} s")
 
 
 def large():
@@ -65,4 +47,4 @@ def large():
 if __name__ == "__main__":
     mock = galaxy()
     label(Campaign(mock[0], mock[1], mock[3]), mock[2], 50)  # compiles the pair counter
-    {"whole": whole, "large": large}[sys.argv[1]]()
+    large()

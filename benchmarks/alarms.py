@@ -12,6 +12,7 @@ from collections import Counter
 import numpy as np
 import treecorr
 from errors import BINS, estimator, randoms, show, stratified
+from scale import sized
 
 import treecorr_pp as tpp
 from treecorr_pp.bitweights import assign_fibers
@@ -20,7 +21,7 @@ from treecorr_pp.diagnostics import report, summarize
 
 def sound(draws, rng):
     """Every warning of a whole measurement with a jackknife, on new skies of about 4,000 objects."""
-    rand = randoms(6000, rng, npatch=16)
+    rand = randoms(sized(6000, 1000), rng, npatch=sized(16, 3))
     estimate = estimator(rand, BINS | {"var_method": "jackknife", "cross_patch_weight": "match"})
 
     def by_chance(mock):
@@ -73,7 +74,7 @@ def deep_field(draws, rng):
 def verdict(draws, rng):
     """On skies whose naive estimate has no bias, and on one kind whose naive estimate has."""
     warnings.simplefilter("ignore", UserWarning)
-    estimate = estimator(randoms(5000, rng), BINS | {"min_sep": 0.01, "bin_slop": 0})
+    estimate = estimator(randoms(sized(5000, 1000), rng), BINS | {"min_sep": 0.01, "bin_slop": 0})
 
     def unclustered():
         truth = rng.random(1500) < 0.7
@@ -127,7 +128,8 @@ def leaks(draws, rng):
                 )
                 summarize(cat.learned())
             warned[name] += any(each.category is tpp.LeakWarning for each in caught)
-    print(f"Warnings in {draws} sound samples, and {min(draws, 50)} of each leak:", dict(warned))
+    for name, count in warned.items():
+        print(f"{name}: {count} of {draws if name == 'sound' else min(draws, 50)} drew a warning")
 
 
 if __name__ == "__main__":

@@ -50,9 +50,12 @@ def pair_by_pair(basis, mock, rand):
 
 def accuracy():
     """The largest difference from the pair-by-pair estimate, over the peak, on three labeled mocks."""
-    worst = {}
-    for seed in range(3):
-        mock, rand = tpp.simulate.flat(rng=seed), np.random.default_rng(seed).random((8000, 2))
+    worst, size = {}, sized(8000, 1500)
+    for seed in range(sized(3, 1)):
+        mock, rand = (
+            tpp.simulate.flat(parents=sized(100, 30), rng=seed),
+            np.random.default_rng(seed).random((size, 2)),
+        )
         cat, randoms = mock.catalog(), treecorr.Catalog(x=rand[:, 0], y=rand[:, 1])
         for log in (False, True):
             basis, r = continuous.Spline(0.005, 0.15, 10, log=log), np.linspace(0.005, 0.15, 500)
@@ -95,11 +98,14 @@ def best_times(jobs, repeats):
 def box():
     """A 500 Mpc/h box at 2e-4 per (Mpc/h)^3, in 27 patches."""
     boxes, r = Boxes(500.0, cells=64), np.linspace(20, 200, 361)
-    points, fine = boxes.draw(2e-4, 0), continuous.fine_bins(36, 156) | {"metric": "Periodic", "period": 500}
+    points, fine = (
+        boxes.draw(sized(2e-4, 4e-5), 0),
+        continuous.fine_bins(36, 156) | {"metric": "Periodic", "period": 500},
+    )
     coarse, last = {key: value for key, value in fine.items() if key != "bin_slop"} | {"nbins": 15}, {}
 
     def count(config, cls=tpp.PPNNCorrelation):
-        last["box"] = treecorr.Catalog(**points, patch_centers=boxes.centers(3))
+        last["box"] = treecorr.Catalog(**points, patch_centers=boxes.centers(sized(3, 2)))
         last["dd"] = counted(config, last["box"], cls=cls)
 
     times = best_times(
@@ -109,7 +115,7 @@ def box():
             "BAO fit": lambda: continuous.fit_bao(**last, basis=continuous.BAO(r, template(r), 36, 156)),
             "15 splines": lambda: continuous.estimate(**last, basis=continuous.Spline(36, 156, 15)),
         },
-        repeats=3,
+        repeats=sized(3, 1),
     )
     print(f"count and BAO fit over the count alone: {1 + times['BAO fit'] / times['fine count']:.3f}")
 
@@ -138,7 +144,7 @@ def sky():
             "fine count": lambda: count(fine),
             "10 splines": lambda: continuous.estimate(**last, basis=continuous.Spline(2.5, 60, 10, log=True)),
         },
-        repeats=2,
+        repeats=sized(2, 1),
     )
 
 

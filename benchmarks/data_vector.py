@@ -113,7 +113,9 @@ def speed(size, bin_slop, repeat):
     rng, config = np.random.default_rng(0), BINS | {"var_method": "jackknife", "bin_slop": bin_slop}
     rand, shapes = (dict(zip(("ra", "dec"), footprint.randoms(k * size, rng=k))) for k in (5, 4))
     shapes |= dict(zip(("g1", "g2"), rng.normal(0, 0.3, (2, 4 * size))))
-    patches = {"patch_centers": treecorr.Catalog(**mock.positions, npatch=100, rng=rng).patch_centers}
+    patches = {
+        "patch_centers": treecorr.Catalog(**mock.positions, npatch=sized(100, 3), rng=rng).patch_centers
+    }
     selected = {name: mock.positions[name][mock.noisy == 1] for name in ("ra", "dec")}
     times = {treecorr.NGCorrelation: [], tpp.PPNGCorrelation: []}
     for cls in repeat * list(times):

@@ -22,6 +22,10 @@ SKY = {"parents": sized(500, 150), "children": 20, "sigma": 0.01}  # about 14,00
 ZCOSMOS = Path(__file__).resolve().parents[2] / "shared" / "data" / "zcosmos"
 
 
+def zcosmos_table(name):
+    return np.genfromtxt(ZCOSMOS / f"{name}.csv", delimiter=",", names=True)[:: sized(1, 5)]
+
+
 def randoms(n, rng, npatch=1):
     return treecorr.Catalog(x=rng.random(n), y=rng.random(n), npatch=npatch, rng=rng)
 
@@ -87,11 +91,8 @@ def label_cov(draws, rng):
 
 
 def zcosmos(draws, rng):
-    data, units = (
-        np.genfromtxt(ZCOSMOS / "catalog.csv", delimiter=",", names=True),
-        {"ra_units": "deg", "dec_units": "deg"},
-    )
-    rand = tpp.PPCatalog(ZCOSMOS / "randoms.csv", ra_col="ra", dec_col="dec", **units)
+    data, units = zcosmos_table("catalog"), {"ra_units": "deg", "dec_units": "deg"}
+    rand = tpp.PPCatalog(ZCOSMOS / "randoms.csv", ra_col="ra", dec_col="dec", every_nth=sized(1, 20), **units)
     estimate = estimator(rand, {"min_sep": 0.2, "max_sep": 10, "nbins": 6, "sep_units": "arcmin"})
 
     def labeled(flag):
@@ -116,9 +117,9 @@ def zcosmos(draws, rng):
 
 def coverage(draws, rng):
     """Wrapped mocks, with the mean of the oracle over them as the truth."""
-    settings = [(50, 0.1), (50, 0.02), (50, 0.005), (50, 0.002), (16, 0.1), (5, 0.1)]
+    settings = sized([(50, 0.1), (50, 0.02), (50, 0.005), (50, 0.002), (16, 0.1), (5, 0.1)], [(5, 0.1)])
     config = BINS | {"var_method": "jackknife", "cross_patch_weight": "match"}
-    points = rng.random((2, 30_000))
+    points = rng.random((2, sized(30_000, 2000)))
     rands = {
         n: treecorr.Catalog(x=points[0], y=points[1], npatch=n, rng=rng) for n in {n for n, _ in settings}
     }
@@ -126,9 +127,8 @@ def coverage(draws, rng):
     results = {key: [] for key in ["oracle", *settings]}
     for _ in range(draws):
         mock = tpp.simulate.flat(**SKY, wrap=True, rng=rng)
-        cats = {
-            "oracle": tpp.PPCatalog(**mock.positions, w=mock.truth_all, patch_centers=rands[50].patch_centers)
-        }
+        centers = rands[max(rands)].patch_centers
+        cats = {"oracle": tpp.PPCatalog(**mock.positions, w=mock.truth_all, patch_centers=centers)}
         cats |= {
             (n, f): mock.relabeled(f, rng).catalog(patch_centers=rands[n].patch_centers) for n, f in settings
         }
@@ -153,7 +153,8 @@ def coverage(draws, rng):
 def calibration(draws, rng):
     """On the setting of the paper's figure 2, with a new sky for each draw."""
     scatter_only()
-    estimate = estimator(randoms(8000, rng), {"min_sep": 0.005, "max_sep": 0.04, "nbins": 3, "bin_slop": 0})
+    bins = {"min_sep": 0.005, "max_sep": 0.04, "nbins": 3, "bin_slop": 0}
+    estimate = estimator(randoms(sized(8000, 1000), rng), bins)
     for flip, soft in ((0.1, False), (0.3, False), (0.5, False), (0.3, True)):
         methods = {"none": lambda cat: cat, "linear": lambda cat: cat.calibrated()}
         if soft:
@@ -180,12 +181,12 @@ def calibration(draws, rng):
 
 
 def planner(draws, rng):
-    mock, rand = tpp.simulate.flat(**SKY, flip=0.2, rng=rng), randoms(15_000, rng)
+    mock, rand = tpp.simulate.flat(**SKY, flip=0.2, rng=rng), randoms(sized(15_000, 2000), rng)
     noisy = np.where(rng.random(len(mock.noisy)) < 0.9, np.maximum(mock.noisy, mock.truth_all), mock.noisy)
-    estimate, sizes = estimator(rand, BINS), [1000, 4000]
+    estimate, sizes = estimator(rand, BINS), sized([1000, 4000], [1000])
     plans = [
         tpp.plan(mock.relabeled(500 / len(noisy), rng).catalog(noisy=noisy), rand, BINS, sizes=sizes)
-        for _ in range(30)
+        for _ in range(sized(30, 1))
     ]
     scatter_only()
     for k, size in enumerate(sizes):
@@ -212,9 +213,9 @@ def slop(draws, rng):
     from survey import BINS as SURVEY
     from survey import UNITS, sky
 
-    footprint, mock = sky(100_000)
-    ra, dec = footprint.randoms(200_000, rng)
-    rand = treecorr.Catalog(ra=ra, dec=dec, npatch=30, rng=rng, **UNITS)
+    footprint, mock = sky(sized(100_000, 6000))
+    ra, dec = footprint.randoms(sized(200_000, 6000), rng)
+    rand = treecorr.Catalog(ra=ra, dec=dec, npatch=sized(30, 3), rng=rng, **UNITS)
     cat = mock.catalog(patch_centers=rand.patch_centers)
     exact = estimator(rand, SURVEY | {"bin_slop": 0})(cat)
     scales = {"label noise": exact.label_cov(), "jackknife error": exact.estimate_cov("jackknife")}

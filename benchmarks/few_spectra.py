@@ -12,7 +12,7 @@ from functools import cache, partial
 
 import numpy as np
 import treecorr
-from errors import ZCOSMOS, show
+from errors import show, zcosmos_table
 from photo_z_survey import SIDE, SLICES, UNITS, randoms, survey
 from scale import in_parallel, sized
 
@@ -22,6 +22,7 @@ from treecorr_pp._correlation.state import correction_of
 
 BINS = {"min_sep": 1, "max_sep": 16, "nbins": 4, "sep_units": "arcmin", "engine": "direct", "num_threads": 1}
 EDGES = [0.39, 0.54, 0.69]
+LABELED = sized((0.003, 0.03, 0.3), (0.3,))
 CORRECTIONS = ("full", "cross", "blend")
 warnings.simplefilter("ignore", UserWarning)
 
@@ -80,7 +81,7 @@ def one_mock(fractions, seed, **options):
     return rows
 
 
-def mock(draws, fractions=(0.003, 0.03, 0.3), **options):
+def mock(draws, fractions=LABELED, **options):
     """A new sky and new spectra in each draw."""
     for fraction, rows in zip(
         fractions, over_draws(partial(one_mock, fractions, **options), draws).swapaxes(0, 1)
@@ -97,7 +98,7 @@ def mock(draws, fractions=(0.003, 0.03, 0.3), **options):
 
 def crowding(draws):
     """Where the assumption fails: the photo-z of a galaxy is worse where its own slice is dense."""
-    mock(draws, (0.03, 0.3), crowding=0.2)
+    mock(draws, LABELED[-2:], crowding=0.2)
 
 
 def rms(values):
@@ -106,8 +107,8 @@ def rms(values):
 
 @cache
 def zcosmos_sample(name):
-    data = np.genfromtxt(ZCOSMOS / f"{name}.csv", delimiter=",", names=True)
-    ra, dec = np.random.default_rng(0).uniform((149.62, 1.75), (150.6, 2.7), (20_000, 2)).T
+    data = zcosmos_table(name)
+    ra, dec = np.random.default_rng(0).uniform((149.62, 1.75), (150.6, 2.7), (sized(20_000, 2000), 2)).T
     bins = BINS | {"min_sep": 0.2, "max_sep": 6, "nbins": 5}
     return data, Estimator(treecorr.Catalog(ra=ra, dec=dec, **UNITS), bins)
 
@@ -128,7 +129,7 @@ def zcosmos(draws):
     for name in ("catalog", "photometry"):
         data, estimate = zcosmos_sample(name)
         oracle = estimate(tpp.PPCatalog(ra=data["ra"], dec=data["dec"], w=data["truth_all"], **UNITS)).xi
-        fractions = (0.02, 0.05, 0.2, 0.5, 0.8, 0.95)
+        fractions = sized((0.02, 0.05, 0.2, 0.5, 0.8, 0.95), (0.2,))
         found = over_draws(partial(one_zcosmos, name, fractions), draws)
         for fraction, (*estimates, low, high, noise) in zip(fractions, found.transpose(1, 2, 0, 3)):
             full, cross, blend = np.mean((estimates - oracle) ** 2, axis=(1, 2))
@@ -157,7 +158,7 @@ def one_fields(per_side, seed):
 
 
 def fields(draws):
-    for per_side in (2, 4):
+    for per_side in sized((2, 4), (2,)):
         oracle, found, noise = over_draws(partial(one_fields, per_side), draws).swapaxes(0, 1)
         errors = (found - oracle) / oracle.mean(axis=0)
         print(f"{per_side**2} fields: w in each bin, the number of targets, and their mean redshift")
@@ -211,15 +212,13 @@ def practice(draws):
 
 def speed(draws):
     """The whole measurement with 30 patches, and five randoms for each object."""
-    sky, rand = survey(0, density=1400), randoms()
+    sky, rand = survey(0, density=sized(1400, 100)), randoms()
     labeled = np.random.default_rng(0).random(len(sky["z"])) < 0.03
     for engine in ("trees", "direct"):
         times = np.zeros((draws, len(CORRECTIONS)))
         for draw, k in np.ndindex(times.shape):
-            start, options = (
-                time.perf_counter(),
-                {"engine": engine, "correction": CORRECTIONS[k], "npatch": 30},
-            )
+            options = {"engine": engine, "correction": CORRECTIONS[k], "npatch": sized(30, 2)}
+            start = time.perf_counter()
             tpp.wtheta(catalog(sky, labeled=labeled), rand, BINS | options)
             times[draw, k] = time.perf_counter() - start
         show(f"{engine}: the time of cross and blend over full", times.min(axis=0)[1:] / times[:, 0].min())

@@ -2,16 +2,16 @@
 
     python benchmarks/real_spectra.py STUDY [--draws N]
 
-with STUDY one of learned, useless, few-labels, bright, weights, cut and rows.
+with STUDY one of learned, useless, bright, weights and cut.
 """
 
 import argparse
-import time
 import warnings
 
 import numpy as np
 import treecorr
-from errors import ZCOSMOS, estimator, randoms, show
+from errors import estimator, randoms, show, zcosmos_table
+from scale import sized
 
 import treecorr_pp as tpp
 
@@ -24,10 +24,11 @@ class Zcosmos:
     """11,157 galaxies with true labels for all, so that any labeled set can be drawn."""
 
     def __init__(self, rng):
-        self.data = data = np.genfromtxt(ZCOSMOS / "photometry.csv", delimiter=",", names=True)
+        self.data = data = zcosmos_table("photometry")
         self.positions, self.n = {"ra": data["ra"], "dec": data["dec"], **UNITS}, len(data)
+        size = sized(20_000, 2000)
         rand = treecorr.Catalog(
-            ra=rng.uniform(149.62, 150.6, 20_000), dec=rng.uniform(1.75, 2.7, 20_000), **UNITS
+            ra=rng.uniform(149.62, 150.6, size), dec=rng.uniform(1.75, 2.7, size), **UNITS
         )
         self.rand, self.estimate = rand, estimator(rand, BINS)
         self.oracle = self.estimate(tpp.PPCatalog(**self.positions, w=data["truth_all"])).xi
@@ -78,13 +79,6 @@ def useless(draws, rng):
     z.compare(methods, lambda: rng.permutation(z.n) < z.n // 5, draws)
 
 
-def few_labels(draws, rng):
-    z = Zcosmos(rng)
-    methods = {"calibrated": lambda chosen: z.catalog(chosen).calibrated()}
-    methods["learned"] = lambda chosen: z.catalog(chosen).learned()
-    z.compare(methods, lambda: rng.permutation(z.n) < 50, draws)
-
-
 def bright(draws, rng):
     z = Zcosmos(rng)
     chance = 0.02 + 0.5 / (1 + np.exp((z.data["mag_sel"] - 21) / 0.35))
@@ -115,7 +109,7 @@ def weights(draws, rng):
 
 def cut(draws, rng):
     """The jackknife of a cut catalog, beside that of its parent."""
-    rand, results = randoms(8000, rng, npatch=25), []
+    rand, results = randoms(8000, rng, npatch=sized(25, 4)), []
     config = {
         "min_sep": 0.005,
         "max_sep": 0.04,
@@ -141,25 +135,8 @@ def cut(draws, rng):
         show("    rms sigma over the scatter", np.sqrt(np.mean(sigma**2, axis=0)) / xi.std(axis=0))
 
 
-def rows(draws, rng):
-    """Learning for ten million objects, beside building their catalog."""
-    features = rng.standard_normal((10**7, 6), np.float32)
-    truth = np.where(
-        rng.random(10**7) < 0.002, features[:, 0] + features[:, 1] > rng.normal(size=10**7), np.nan
-    )
-    start = time.perf_counter()
-    cat = tpp.PPCatalog(
-        x=rng.random(10**7), y=rng.random(10**7), noisy=features[:, 0] > 0, truth=truth, features=features
-    )
-    built = time.perf_counter()
-    cat.learned()
-    show("seconds to build the catalog, and to learn", [built - start, time.perf_counter() - built], "6.0f")
-
-
 if __name__ == "__main__":
-    studies = {
-        f.__name__.replace("_", "-"): f for f in (learned, useless, few_labels, bright, weights, cut, rows)
-    }
+    studies = {study.__name__: study for study in (learned, useless, bright, weights, cut)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=studies)
     parser.add_argument("--draws", type=int, default=100)

@@ -1,6 +1,6 @@
 """Time and peak memory of a whole analysis, against the plain TreeCorr script on the noisy selection.
 
-    python benchmarks/survey.py --npatch 100 --bin-slop 0 --runs treecorr direct wtheta-direct
+    python benchmarks/survey.py --bin-slop 0.1 --runs treecorr auto wtheta-auto
 
 Each run is a fresh process on the same input. The sky is 1,000 deg2 for each 500,000 objects, with 10% of
 the labels flipped, 5% labeled and five randoms for each object.
@@ -22,19 +22,13 @@ UNITS = {"ra_units": "deg", "dec_units": "deg"}
 RUNS = {
     "treecorr": "the plain script on the noisy selection",
     "drop-in": "the same script with our two classes",
-    "direct": "the same with engine=direct",
-    "wtheta-direct": "one call with engine=direct",
     "auto": "the script with engine=auto",
     "wtheta-auto": "one call with engine=auto",
     "one-rank": "drop-in on one MPI rank with one thread",
     "two-ranks": "drop-in on two MPI ranks with one thread each",
     "wtheta": "one call, with its report",
-    "small-rr": "wtheta with 2x randoms for RR",
-    "stored-rr": "wtheta again with RR in cache_dir, and new labels",
-    "from-file": "drop-in from HDF5 files, in memory",
-    "low-mem": "drop-in from HDF5 files, with low_mem",
-    "from-file-auto": "from-file with engine=auto",
-    "low-mem-auto": "low-mem with engine=auto",
+    "from-file-auto": "auto from HDF5 files, in memory",
+    "low-mem-auto": "auto from HDF5 files, with low_mem",
 }
 
 
@@ -56,7 +50,7 @@ def prepare(folder, size, density, npatch):
     footprint, mock = sky(size, density)
     ra, dec = footprint.randoms(5 * size, rng=2)
     with h5py.File(folder / "input.hdf5", "w") as file:
-        data = {"noisy": mock.noisy, "truth": mock.truth, "other": mock.relabeled(0.05, 3).truth}
+        data = {"noisy": mock.noisy, "truth": mock.truth}
         file.create_group("data").update(data | {name: mock.positions[name] for name in ("ra", "dec")})
         file.create_group("rand").update({"ra": ra, "dec": dec})
     centers = treecorr.Catalog(ra=ra[:500_000], dec=dec[:500_000], npatch=npatch, **UNITS).patch_centers
@@ -83,8 +77,8 @@ def analyze(run, folder, skip_covariance, bin_slop):
         import treecorr_pp as tpp
 
     config, comm = BINS | ({} if bin_slop is None else {"bin_slop": bin_slop}), None
-    if run.endswith(("direct", "auto")):
-        config["engine"], run = run.split("-")[-1], run.removesuffix("-auto")
+    if run.endswith("auto"):
+        config["engine"], run = "auto", run.removesuffix("-auto")
         load_compiled_code()
     if "rank" in run:
         from mpi4py import MPI
@@ -96,25 +90,14 @@ def analyze(run, folder, skip_covariance, bin_slop):
             data, rand = (
                 {name: column[:] for name, column in file[group].items()} for group in ("data", "rand")
             )
-        other = data.pop("other")
-    cache = {"cache_dir": folder / "cache"} if run == "stored-rr" else {}
-    if cache:
-        tpp.wtheta(
-            tpp.PPCatalog(**data | {"truth": other}, **UNITS),
-            tpp.PPCatalog(**rand, **patches),
-            config,
-            **cache,
-        )
     times, last = {"start_mb": peak_mb()}, [time.perf_counter()]
 
     def lap(name):
         last.append(time.perf_counter())
         times[name] = last[-1] - last[-2]
 
-    if run.startswith("wtheta") or run in ("small-rr", "stored-rr"):
-        few = {name: column[: len(column) * 2 // 5] for name, column in rand.items()}
-        options = {"rr_randoms": tpp.PPCatalog(**few, **patches)} if run == "small-rr" else cache
-        tpp.wtheta(tpp.PPCatalog(**data, **patches), tpp.PPCatalog(**rand, **patches), config, **options)
+    if run == "wtheta":
+        tpp.wtheta(tpp.PPCatalog(**data, **patches), tpp.PPCatalog(**rand, **patches), config)
     else:
         if run == "treecorr":
             selected = data["noisy"] == 1
@@ -176,8 +159,6 @@ def main():
     with tempfile.TemporaryDirectory() as folder:
         prepare(Path(folder), args.size, args.density, args.npatch)
         for run in args.runs * args.repeat:
-            for count in Path(folder).glob("cache/D*"):
-                count.unlink()
             command = [sys.executable, __file__, *sys.argv[1:], "--child", folder, "--runs", run]
             if "rank" in run:
                 command = ["mpiexec", "-n", "2" if run == "two-ranks" else "1", *command]
@@ -186,8 +167,6 @@ def main():
     peer = best[args.runs[0]]
     for run, mine in best.items():
         ratios = f"time {mine['total'] / peer['total']:.3f}x  memory {mine['peak_mb'] / peer['peak_mb']:.2f}x"
-        if run == "stored-rr":
-            ratios += " (with the run that stored RR)"
         if "cov" in mine and "cov" in peer:
             ratios += f"  covariance {peer['cov'] / mine['cov']:.0f}x faster"
         print(f"{run:10}", *(f"{name} {value:.2f} " for name, value in mine.items()), "|", ratios)

@@ -283,7 +283,7 @@ class Campaign(Picklable):
             Use only this many, to see an earlier estimate.
         variance : {"delta"}, optional
             For "importance": give the pair counts the variance of the paper's section 5.2, in place of the
-            variance of the residuals.
+            variance of the residuals. The two agree to first order. It takes up to 3,000 labeled targets.
         """
         if not 0 < level < 1:
             raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")

@@ -40,7 +40,7 @@ class Totals:
 
 
 class Uniform(Picklable):
-    """A random order, and the subset estimator (eq. 12 of Hamilton, Sheldon & Maji 2026)."""
+    """A random order, and the subset estimator with its variance (eqs. 12 and 21 of Hamilton, Sheldon & Maji 2026)."""
 
     #: The fewest labels that give an estimate, and that give its variance.
     least, least_for_variance = 2, 4
@@ -173,7 +173,19 @@ class Importance(Uniform):
 
 
 class Powered(Uniform):
-    """Priority sampling by uncertainty (Duffield, Lund & Thorup 2007), and the PP-LS count."""
+    """Priority sampling by uncertainty (Duffield, Lund & Thorup 2007), and the PP-LS count.
+
+    Notes
+    -----
+    An object with weight w and score p has the priority s = w max(√(p(1 − p)), 0.25), and the queue is sorted by U/s
+    with U uniform. After k labels, τ is the U/s of the first unlabeled object, and an object's chance is
+    π = min(1, sτ). With v = w(y − p) on the labeled objects and 0 elsewhere, t = wp + v/π and d = v² (1 − π)/π²,
+
+        pairs = Σ_{i<j} tᵢ tⱼ,     variance = Σᵢ dᵢ (Σⱼ tⱼ)² − Σ_{i<j} dᵢ dⱼ,
+
+    where each j makes a pair with i in the bin. A product of m factors 1/π is unbiased once k ≥ m, so the count holds
+    from 2 labels, and the variance from 4.
+    """
 
     def arrange(self, draw: Draw) -> Array:
         uncertainty = np.maximum(np.sqrt(self.scores * (1 - self.scores)), UNCERTAINTY_FLOOR)

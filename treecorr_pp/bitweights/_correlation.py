@@ -55,7 +55,9 @@ class PIPNNCorrelation(PPNNCorrelation):
         Angular upweighting from a table.
     parent : treecorr.Catalog or path, optional
         Angular upweighting from the catalog of all targets, in the logarithmic bins of
-        ``angular_bins=(low, high, number)``. docs/bitweights.md lists the keys for its file.
+        ``angular_bins=(low, high, number)``. A file is read with the keys ``parent_ra_col``, ``parent_dec_col``,
+        ``parent_ra_units``, ``parent_dec_units``, ``parent_x_col`` to ``parent_z_col``, ``parent_w_col`` and
+        ``parent_ext``.
     **kwargs
         The options of `PPNNCorrelation`.
 
