@@ -99,7 +99,8 @@ def assign_fibers(
         The number of runs.
     strategy : {"OS1", "OS2", "OS2sub", "OSmulti"}
         One pass; or another over the discarded objects: everywhere, in one random square of a quarter of the
-        area, or in each of 100 random squares of 1/400 of it.
+        area, or in each of 100 random squares of 1/400 of it. The squares wrap around the box, or around the
+        rectangle that bounds the catalog (in RA and sin Dec on the sky).
     sep_units : str
         Required on the sky.
     period : float, optional
