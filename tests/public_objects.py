@@ -180,6 +180,7 @@ OBJECTS = {
         lambda: tpp.wtheta(sample().catalog(), sample().randoms(), BINS).chi2(np.zeros(BINS["nbins"])),
         list,
     ),
+    "ModelCovariance": (lambda: tpp.ModelCovariance([0.3, 0.1]), lambda cov: [cov.theory]),
     "Comparison": (comparison, lambda found: [found.difference, found.cov, found.p]),
     "MapFit": (map_fit, lambda fit: [fit.weights, fit.rms, fit.tests["depth"].before]),
     "Plan": (lambda: tpp.plan(*catalogs(), BINS, sizes=[50, 60]), lambda p: [p.simple, p.best, p.split]),

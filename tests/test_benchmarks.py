@@ -9,6 +9,7 @@ import pytest
 import treecorr
 from direct import TESTS
 
+from treecorr_pp._catalog import mask_randoms
 from treecorr_pp._counting import patch
 
 FOLDER = TESTS.parent / "benchmarks"
@@ -62,6 +63,8 @@ def test_a_benchmark_prints_its_figures(command, request, tmp_path, monkeypatch,
     name, _, arguments = command.partition(" ")
     if re.search("shared/data|zcosmos|learned|real_spectra useless|bright", command):
         arguments = arguments.replace("../shared/data", str(request.getfixturevalue("shared")))
+    if "glass" in command:
+        pytest.importorskip("numpy", minversion="2.1", reason="GLASS needs NumPy 2.1")
     if "firecrown" in command:
         pytest.importorskip("firecrown")
     if "cosmosis" in command and not shutil.which("cosmosis"):
@@ -70,6 +73,7 @@ def test_a_benchmark_prints_its_figures(command, request, tmp_path, monkeypatch,
     monkeypatch.syspath_prepend(FOLDER)
     monkeypatch.setenv("TINY_BENCHMARKS", "1")
     monkeypatch.setattr(sys, "argv", [name, *arguments.split()])
+    monkeypatch.setattr(mask_randoms, "_FEWEST_PROBES", 10_000)
     # Some benchmarks change these two.
     monkeypatch.setattr(patch, "NGROUPS", patch.NGROUPS)
     monkeypatch.setattr(treecorr.util, "max_omp_threads", treecorr.util.max_omp_threads)

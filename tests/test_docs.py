@@ -10,6 +10,7 @@ import yaml
 from direct import TESTS
 
 import treecorr_pp as tpp
+from treecorr_pp._catalog import mask_randoms
 from treecorr_pp._cli.main import main
 
 ROOT = TESTS.parent
@@ -26,6 +27,7 @@ def blocks(page):
 @pytest.mark.filterwarnings("error::treecorr_pp.PPWarning")  # even those that other tests ignore
 def test_a_page_runs_without_errors_or_warnings(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(mask_randoms, "_FEWEST_PROBES", 10_000)  # A rougher RR is quicker.
     if "--examples data_examples" not in "".join(text for _, text in blocks(page)):
         shutil.copytree(ROOT / "data_examples", "data_examples")
     names = {}

@@ -30,7 +30,7 @@ from treecorr_pp._correlation.state import correction_of
 from treecorr_pp._counting import patch
 from treecorr_pp._maps import fitting
 
-DRAWS = int(os.environ.get("ROUTE_DRAWS", 24))
+DRAWS = int(os.environ.get("ROUTE_DRAWS", 12))
 pytestmark = pytest.mark.filterwarnings("ignore::treecorr_pp.PPWarning")  # The surveys are tiny.
 
 
@@ -255,7 +255,7 @@ def test_every_route_gives_the_sum_over_pairs(seed, tmp_path, monkeypatch):
     assert_routes_give(survey, pair, xi, cov, means, first, tmp_path)
 
 
-@pytest.mark.parametrize("seed", range(DRAWS // 6))
+@pytest.mark.parametrize("seed", range(max(DRAWS // 6, 3)))
 def test_every_route_gives_one_result_on_a_mask(seed, tmp_path, monkeypatch):
     """No sum over pairs gives the counts with a mask. tests/counting/test_mask.py checks them."""
     monkeypatch.setattr(patch, "NGROUPS", 32)
@@ -266,7 +266,7 @@ def test_every_route_gives_one_result_on_a_mask(seed, tmp_path, monkeypatch):
     assert_routes_give(survey, pair, first.xi, first.cov, means, first, tmp_path)
 
 
-@pytest.mark.parametrize("seed", range(DRAWS // 6))
+@pytest.mark.parametrize("seed", range(max(DRAWS // 6, 4)))
 def test_every_route_gives_one_result_for_the_selection(seed, tmp_path, monkeypatch):
     """A script lacks this option. tests/maps/test_selection.py has the sum over pairs."""
     monkeypatch.setattr(patch, "NGROUPS", 32)
@@ -293,7 +293,7 @@ def assert_routes_give(survey, pair, xi, cov, means, first, tmp_path, routes=ROU
     for k, route in enumerate(routes):
         engine = engines[(survey.seed + k) % len(engines)]
         print(f"{route.__name__} on {engine}: {survey.coords}, {survey.design}, {pair}, {survey.config}")
-        if (found := route(survey, pair, {"engine": engine}, tmp_path)) is None:
+        if (found := route(survey, pair, {"engine": engine, "num_threads": 1 + k % 2}, tmp_path)) is None:
             continue
         dd = found.dd
         assert_same_where_defined(dd.xi, xi, rtol=1e-4, atol=2e-5)

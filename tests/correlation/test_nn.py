@@ -350,3 +350,15 @@ def test_mean_separations_at_wide_angles_are_treecorrs():
     ours = counted(tpp.PPCatalog(**sky, noisy=s.noisy, truth=s.truth_all, labeled=True), config=config)
     theirs = counted(treecorr.Catalog(**sky, w=s.truth_all), cls=treecorr.NNCorrelation, config=config)
     assert_allclose([ours.meanr, ours.meanlogr], [theirs.meanr, theirs.meanlogr], rtol=1e-5)
+
+
+@pytest.mark.parametrize("metric", ["Euclidean", "Rperp", "OldRperp", "Rlens"])
+def test_a_labeled_object_makes_no_pair_with_itself(metric):
+    """It is in the trees of both u and v, and in some metrics rounding puts it slightly apart from itself."""
+    rng = np.random.default_rng(0)
+    x, y = np.indices((10, 10)).reshape(2, -1) + rng.uniform(0, 0.2, (2, 100))
+    labels = {"noisy": rng.uniform(0.1, 0.9, 100), "truth": np.resize([0, 1, np.nan], 100)}
+    dd = tpp.PPNNCorrelation(min_sep=0, max_sep=0.3, nbins=3, bin_type="Linear", bin_slop=0, metric=metric)
+    cat = tpp.PPCatalog(x=x, y=y, z=rng.uniform(50, 50.1, 100), **labels)
+    dd.process(cat, cat if metric == "Rlens" else None)  # That metric has no auto-correlations.
+    assert not dd.weight.any()

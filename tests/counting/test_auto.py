@@ -115,3 +115,13 @@ def test_a_corrected_measurement_and_its_errors_are_nearly_the_exact_ones(correc
     for part in (lambda result: result.xi, lambda result: result.sigma, lambda result: result.label_cov()):
         assert 0 < np.linalg.norm(part(auto) - part(exact)) < np.linalg.norm(part(trees) - part(exact))
     assert_allclose([low_mem.xi, low_mem.sigma], [auto.xi, auto.sigma], rtol=1e-9)
+
+
+@pytest.mark.parametrize("options", [{"engine": "direct"}, {"engine": "auto", "mask_counts": "exact"}, {}])
+def test_two_threads_give_what_one_does(options):
+    """The patches are large enough to be split between the threads."""
+    mock = tpp.simulate.on_footprint(disc(1), 3000, labeled=0.5, soft=True, rng=1)
+    config = {"min_sep": 2, "max_sep": 20, "nbins": 3, "sep_units": "arcmin"} | options
+    config |= {} if "mask_counts" in options else {"nrandoms": 5000}
+    one, two = (tpp.wtheta(mock.catalog(), disc(1), config, num_threads=threads) for threads in (1, 2))
+    assert_allclose([one.xi, *one.cov], [two.xi, *two.cov], rtol=1e-6)

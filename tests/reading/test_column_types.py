@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pytest
 from astropy.io import fits
+from astropy.utils import minversion
 from numpy.testing import assert_array_equal
 from pyarrow import parquet
 
@@ -142,6 +143,8 @@ def test_parquet(tmp_path, array, wanted):
     ],
 )
 def test_votable(tmp_path, field, cells, wanted):
+    if "5*" in field and not minversion("astropy", "7.1"):
+        pytest.skip("this astropy cannot parse text of a bounded length")
     rows = "".join(f"<TR><TD>{cell}</TD></TR>" for cell in cells)
     table = f'<TABLE><FIELD name="c" {field}/><DATA><TABLEDATA>{rows}</TABLEDATA></DATA></TABLE>'
     (tmp_path / "t.vot").write_text(f'<VOTABLE version="1.3"><RESOURCE>{table}</RESOURCE></VOTABLE>')

@@ -7,6 +7,7 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._pickles import Picklable
 from .._typing import Array, PathLike
 from .files import File
 from .opening import open_table
@@ -16,7 +17,7 @@ NAMED = ("model", "shrunk")
 
 
 @dataclass(frozen=True, eq=False)
-class ModelCovariance:
+class ModelCovariance(Picklable):
     """Pass this as ``cov`` for the model covariance with your theory as its signal, in place of a fit to the data.
 
     A covariance that follows the data gives more weight to the functions that are low by chance, which biases a joint
