@@ -124,7 +124,8 @@ class Labels:
     def with_(self, other, resample):
         """An unbiased estimate of Y Y′ for each pair, and for each object with itself."""
         one, both = self.chances(resample)
-        pairs = np.outer(self.corrected(resample), other.noisy) + np.outer(self.noisy, other.residual / one)
+        pairs = np.outer(self.corrected(resample), other.noisy)
+        pairs += np.outer(self.noisy, other.corrected(resample) - other.noisy)
         pairs += np.outer(self.residual, other.residual) / both
         guess = self.noisy if other is self else self.noisy * other.noisy
         np.fill_diagonal(pairs, guess + np.nan_to_num(self.truth * other.truth - guess) / one)

@@ -137,13 +137,62 @@ def test_with_a_theory_the_model_does_not_follow_the_data(vector):
 
 def test_a_cut_takes_a_theory_for_its_own_points_or_for_all(vector):
     cut = vector.cut(4)
-    theory = np.where(cut.kept, 0.8 * vector.xi, vector.xi)
+    theory = np.where(cut.kept, 0.8 * vector.xi, np.nan)
     wanted = vector.covariance(tpp.ModelCovariance(theory))[np.ix_(cut.kept, cut.kept)]
     for given in (theory, theory[cut.kept]):
         assert_allclose(cut.covariance(tpp.ModelCovariance(given)), wanted)
     for result, bad in ((cut, theory[1:]), (vector, theory[1:]), (vector, np.nan * theory)):
         with pytest.raises(ValueError, match=f"theory must .* each of the {len(result.xi)} points"):
             result.covariance(tpp.ModelCovariance(bad))
+
+
+@pytest.mark.parametrize("factor", [0, -1, 10])
+def test_a_theory_that_is_far_from_the_data_draws_a_warning(vector, factor):
+    with pytest.warns(tpp.CovarianceWarning, match=rf"theory for wtheta \(0, 0\) is {factor} times"):
+        vector.covariance(tpp.ModelCovariance(np.r_[factor * vector.xi[:4], vector.xi[4:]]))
+
+
+def test_a_matrix_that_holds_the_label_noise_or_has_another_order_is_noticed(vector, tmp_path):
+    path, cut = tmp_path / "2pt.fits", vector.cut(12)
+    cut.to_twopoint(path, source_nz=SOURCE_NZ)
+    for result, given in ((vector, vector.cov), (cut, cut.cov), (cut, path)):
+        with pytest.warns(tpp.CovarianceWarning, match="holds the label noise already"):
+            result.covariance(given)
+    with fits.open(path, "update") as hdus:
+        del hdus["LABELCOV"]
+        hdus["COVMAT"].header.update(NAME_0="xip", NAME_2="wtheta")
+    with pytest.raises(ValueError, match="has the order xip, gammat, wtheta, xim"):
+        cut.covariance(path)
+
+
+def test_a_bin_on_a_part_of_the_sky_has_the_noise_of_its_own_area():
+    """Unclustered points, for which each variance is that of the pairs. The small bin is a part of the large one."""
+    ra, dec = FOOTPRINT.randoms(8000, rng=1)
+    cat, masks = tpp.PPCatalog(ra=ra, dec=dec, **UNITS), [FOOTPRINT, disc(1.85)]
+    result = tpp.tomography([cat, cat], masks, BINS | {"max_sep": 8}, npatch=30, mask_counts="exact")
+    model = replace(result._model(), theory=np.zeros(12))
+    large, both, small = (result[pair].dd.weight for pair in result.pairs)
+    # Pairs within the small area are in both autos, and twice in the cross.
+    wanted = [
+        [1 / large, 2 * small / (large * both), 1 / large],
+        [0 * both, (both + 2 * small) / both**2, 2 / both],
+    ]
+    found = np.einsum("aibi->abi", model.gaussian.reshape(3, 4, 3, 4))
+    assert_allclose(found[0], wanted[0], rtol=0.15)
+    assert_allclose(found[1, 1:], wanted[1][1:], rtol=0.15)
+    assert_allclose(found[2, 2], 1 / small, rtol=0.15)
+
+
+@pytest.mark.filterwarnings("ignore:One patch holds")
+def test_shears_on_a_part_of_the_sky_have_the_noise_of_their_own_pairs():
+    shears = {name: SURVEY.shears[0][name] for name in ("ra", "dec", "g1", "g2")}
+    inside = disc(1.8).contains(shears["ra"], shears["dec"])
+    sources = treecorr.Catalog(**{name: values[inside] for name, values in shears.items()}, **UNITS)
+    config = BINS | {"npatch": 20, "nrandoms": 7000, "shear_pairs": "all"}
+    result = tpp.data_vector(SURVEY.lenses(EDGES[:2]), [sources], FOOTPRINT, config)
+    model = replace(result._model(), theory=np.zeros(16))
+    shot = 2 * sources.varg**2 / result["xip", 0, 0].corr.weight
+    assert_allclose(model.gaussian.diagonal()[8:12], shot, rtol=0.05)
 
 
 def test_what_the_model_cannot_do_names_the_way_out():
@@ -153,6 +202,7 @@ def test_what_the_model_cannot_do_names_the_way_out():
         (tpp.wtheta(lenses[0], FOOTPRINT, config, cat2=lenses[1]), "auto-correlation of every lens bin"),
         (tpp.wtheta(lenses[0], FOOTPRINT, config | {"npatch": None}), "with patches"),
         (tpp.wtheta(lenses[0], FOOTPRINT, config | {"npatch": 5}), "at least 10 patches"),
+        (tpp.wtheta(lenses[0], FOOTPRINT, config, rr_randoms=1500), "without rr_randoms"),
         (tpp.Tomography.from_file(SAMPLES / "tomography_v3.fits"), "release 0.4"),
     ):
         with pytest.raises(ValueError, match=message):

@@ -144,7 +144,11 @@ def _check_cov(config: Settings, bins: PIPNNCorrelation) -> None:
     if config.get("nn_statistic", "compensated") != "compensated":
         raise ValueError("'cov: model' is for the Landy-Szalay estimator, so leave out nn_statistic.")
     bits = PIP_KEYWORDS.config_keys & _BITS
-    configs.refuse(config, ["file_name2", *bits], "'cov: model' does not go with {}. Give a matrix as cov.")
+    configs.refuse(
+        config,
+        ["file_name2", "rr_file_name", "rr_nrandoms", *bits],
+        "'cov: model' does not go with {}. Give a matrix as cov.",
+    )
     if "source_file_name" in config and "shear_pairs" not in config:
         raise ValueError("'cov: model' needs the cosmic shear of the sources. Add 'shear_pairs: all'.")
 

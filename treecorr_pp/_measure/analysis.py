@@ -95,7 +95,7 @@ class Analysis:
         for key in () if takes_maps else conditions.KEYS:
             if dict(self.options)[key] is not None and dict(self.options)[key] != dict(DEFAULTS)[key]:
                 raise ValueError(
-                    f"{key} is only for wtheta, tomography, data_vector and plan, so leave it out."
+                    f"{key} is only for wtheta, tomography, data_vector, compare and plan, so leave it out."
                 )
         self.config |= conditions.config_for(self.options, blank, self.config)
         self.conditions = conditions.Conditions()

@@ -15,8 +15,21 @@ from .._correlation.saving import DEFAULT_PRECISION
 from .._correlation.state import empty_bins, patches_in_use
 from .._export.tracers import Curves, Export, Tracers, check_angular, lens_tracers, source_tracers
 from .._maps.map_fit import MapFit
-from .._reading.covariance import NAMED, Covariance, ModelCovariance, read_covariance
-from .._results.covariances import model_of, noise_beyond_oracle, shrunk_cov, warn_of_joint_fits
+from .._reading.covariance import (
+    ADDED_TWICE,
+    NAMED,
+    Covariance,
+    ModelCovariance,
+    read_covariance,
+    read_theory,
+)
+from .._results.covariances import (
+    model_of,
+    noise_beyond_oracle,
+    shrunk_cov,
+    warn_of_joint_fits,
+    warn_of_unlike_theory,
+)
 from .._results.distribution import RedshiftDistribution, table_edges
 from .._results.missed_power import MissedPower, joint_hidden_cov
 from .._results.shapes import Shapes
@@ -192,10 +205,14 @@ class Measurement(Points):
             warn_of_joint_fits(self.spectra)
             return matrix, "model"
         if isinstance(cov, ModelCovariance):
-            return replace(self._model(), theory=self._checked(cov.theory, "theory").ravel()).cov, "model"
+            model = replace(self._model(), theory=(theory := read_theory(cov, self.xi.size)))
+            warn_of_unlike_theory(self.spectra, theory)
+            return model.cov, "model"
         if isinstance(cov, str) and cov == "shrunk":
             return shrunk_cov(self.spectra), "shrunk"
         given = read_covariance(cov, self.xi.size)
+        if np.array_equal(given.diagonal(), self.cov.diagonal()):
+            warn(CovarianceWarning(f"This is the result's own covariance. {ADDED_TWICE} Leave cov out."))
         return given + noise_beyond_oracle(self.spectra, self.label_cov()), "given"
 
     def _export(
@@ -316,12 +333,12 @@ class CutResult(Points):
         if isinstance(cov, ModelCovariance):
             if np.shape(cov.theory) == self.kept.shape:
                 return cov
-            theory = self.whole.xi.copy()  # The model needs every angle, so the data stand in at the others.
-            theory[self.kept] = self._checked(cov.theory, "theory")
+            theory = np.full(len(self.kept), np.nan)
+            theory[self.kept] = read_theory(cov, len(self.xi))
             return ModelCovariance(theory)
         if len(given := read_covariance(cov)) != len(self.xi):
             return given
-        padded = np.eye(len(self.kept))
+        padded = np.diag(self.whole.cov.diagonal())
         padded[np.ix_(self.kept, self.kept)] = given
         return padded
 

@@ -76,13 +76,6 @@ class Points(Picklable, ABC):
         cov: Covariance | None,
     ) -> Export: ...
 
-    def _checked(self, given: ArrayLike, name: str) -> Array:
-        """A vector that the user gave for `xi`."""
-        vector = np.asarray(given, float)
-        if vector.shape != self.xi.shape or not np.isfinite(vector.ravel()[self._has_pairs]).all():
-            raise ValueError(f"{name} must have a finite value for each of the {self.xi.size} points of xi.")
-        return vector
-
     @property
     def hartlap(self) -> float:
         """The factor by which the inverse of `cov` must be multiplied, since the patches are few."""
@@ -99,7 +92,8 @@ class Points(Picklable, ABC):
             patches. It is the one for fitting parameters, and needs no Hartlap factor. With cross pairs or γt, give
             it your theory by a `ModelCovariance`. "shrunk" is the jackknife's, made safe to invert; it suits a χ² but
             understates the errors of parameters. A matrix or its file is one from theory or from uncontaminated
-            mocks, to which the label noise is added. The default is `cov`.
+            mocks, to which the label noise is added; so never pass a matrix that this method returned. The default is
+            `cov`.
 
         Returns
         -------
@@ -123,7 +117,9 @@ class Points(Picklable, ABC):
         -------
         ChiSquared
         """
-        model, rows = self._checked(model, "model"), self._has_pairs
+        model, rows = np.asarray(model, float), self._has_pairs
+        if model.shape != self.xi.shape or not np.isfinite(model.ravel()[rows]).all():
+            raise ValueError(f"model must have a finite value for each of the {self.xi.size} points of xi.")
         matrix, origin = self._covariance(cov)
         npatch = self._npatch if is_from_patches(origin) else None
         return chi_squared((self.xi - model).ravel()[rows], matrix[np.ix_(rows, rows)], npatch, nfitted)

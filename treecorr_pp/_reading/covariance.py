@@ -2,18 +2,25 @@
 
 import os
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._pickles import Picklable
 from .._typing import Array, PathLike
+from .._warnings import CovarianceWarning, warn
 from .files import File
 from .opening import open_table
 
+if TYPE_CHECKING:
+    from astropy.io.fits import HDUList
+
 #: The covariances that a result makes for itself.
 NAMED = ("model", "shrunk")
+ADDED_TWICE = "It holds the label noise already, which is added to any matrix that you give."
+#: The order of the functions in a data vector, by their names in a 2pt file.
+_KINDS = ("wtheta", "gammat", "xip", "xim")
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +33,8 @@ class ModelCovariance(Picklable):
     Parameters
     ----------
     theory : array
-        A value for each point of ``xi``. For a cut result it may be of the kept points, or of all.
+        A value for each point of ``xi``. Where it is NaN, the measurement stands in. For a cut result it may be of the
+        kept points, but it is better given for all, since every angle adds to the covariance.
     """
 
     theory: ArrayLike
@@ -34,6 +42,28 @@ class ModelCovariance(Picklable):
 
 #: A matrix, its file, one of the names above, or a theory.
 Covariance: TypeAlias = ArrayLike | PathLike | ModelCovariance
+
+
+def read_theory(cov: ModelCovariance, size: int) -> Array:
+    theory = np.asarray(cov.theory, float)
+    if theory.shape != (size,) or np.isinf(theory).any() or np.isnan(theory).all():
+        raise ValueError(
+            f"theory must have a value for each of the {size} points of xi, or NaN for some of them."
+        )
+    return theory
+
+
+def _check_twopoint(hdus: "HDUList", name: str) -> None:
+    """A 2pt file says in which order its functions are, and whether we wrote it."""
+    if "LABELCOV" in hdus:
+        warn(CovarianceWarning(f"{name} is the export of a result. {ADDED_TWICE}"))
+    header = hdus["COVMAT"].header
+    kinds = [kind for k in range(len(header["NAME_*"])) if (kind := header.get(f"NAME_{k}")) in _KINDS]
+    if kinds != sorted(kinds, key=_KINDS.index):
+        raise ValueError(
+            f"The covariance in {name} has the order {', '.join(kinds)}, where xi has {', '.join(_KINDS)}. Reorder the "
+            "matrix, and pass that."
+        )
 
 
 def _from_file(path: PathLike) -> Array:
@@ -46,6 +76,8 @@ def _from_file(path: PathLike) -> Array:
 
         with fits.open(file.unpacked) as hdus:
             images = {hdu.name: np.array(hdu.data) for hdu in hdus if hdu.is_image and hdu.shape}
+            if "COVMAT" in images:
+                _check_twopoint(hdus, file.name)
         if len(images) == 1 or "COVMAT" in images:
             return images.get("COVMAT", next(iter(images.values())))
     table = open_table(path)

@@ -26,6 +26,8 @@ _FEWEST_PATCHES = 10
 _WIDEST_ANGLE = 30
 #: Its sum over ℓ grows with the ratio of the widest angle to the smallest.
 _WIDEST_RANGE = 3000
+#: A theory draws a warning if it is off by this factor, for a function whose points are this many sigma from 0 (rms).
+_UNLIKE, _DETECTED = 2.5, 4
 _WAY_OUT = "Use the covariance from the patches, or give your own as cov."
 
 
@@ -86,6 +88,19 @@ def _check_all_measured(spectra: Sequence[Spectrum]) -> None:
         raise ValueError("cov='model' needs the cosmic shear of the sources. Measure with shear_pairs='all'.")
 
 
+def _check_one_set_of_randoms(spectra: Sequence[Spectrum]) -> None:
+    """The model has the noise of the objects less the randoms, which holds only if DR and RR share those."""
+    for spectrum in spectra:
+        counts = _bridge.partners_of(spectrum.corr) if spectrum.kind == "wtheta" else {}
+        if "dr" in counts and spectrum.pair[0] == spectrum.pair[1]:
+            in_dr, in_rr = (terms_of(counts[name]).sides[1].patches["n"].sum() for name in ("dr", "rr"))
+            if in_dr != in_rr:
+                raise ValueError(
+                    f"cov='model' needs the same randoms in DR and RR, which have {in_dr:,.0f} and {in_rr:,.0f}. "
+                    f"Measure without rr_randoms. {_WAY_OUT}"
+                )
+
+
 def edges_for_model(corr: treecorr.Corr2) -> Array:
     """The edges of the bins in radians. Bins that the model does not suit are refused."""
     if not corr.sep_units or corr.weight.ndim != 1:
@@ -107,6 +122,20 @@ def warn_of_joint_fits(spectra: Sequence[Spectrum]) -> None:
             "sigma. For such a fit, pass cov=treecorr_pp.ModelCovariance(theory) with your fiducial or best-fit vector."
         )
         warn(CovarianceWarning(message))
+
+
+def warn_of_unlike_theory(spectra: Sequence[Spectrum], theory: Array) -> None:
+    """A theory that was left at zero, or is in another order than the points, would give wrong errors."""
+    for spectrum, expected in zip(spectra, theory.reshape(len(spectra), -1)):
+        rows = ~np.isnan(expected) & (spectrum.sigma > 0)
+        measured, expected = spectrum.xi[rows] / spectrum.sigma[rows], expected[rows] / spectrum.sigma[rows]
+        is_detected = measured @ measured > _DETECTED**2 * rows.sum()
+        if is_detected and not 1 / _UNLIKE < (ratio := expected @ measured / (measured @ measured)) < _UNLIKE:
+            message = (
+                f"The theory for {spectrum.kind} {spectrum.pair} is {ratio:.2g} times the measurement, so its "
+                "covariance will be wrong. Check its order, and give NaN at the points for which you have none."
+            )
+            warn(CovarianceWarning(message))
 
 
 def _pair_shares(spectrum: Spectrum) -> tuple[Array, Array]:
@@ -177,6 +206,7 @@ def model_of(
     the label errors of two lens bins.
     """
     _check_all_measured(spectra)
+    _check_one_set_of_randoms(spectra)
     if shot_noise is None:
         raise ValueError(
             "cov='model' needs a Landy-Szalay measurement in angles, with patches and without bits, by release 0.4 or "

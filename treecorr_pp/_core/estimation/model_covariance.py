@@ -65,19 +65,43 @@ class Model:
     def _annuli(self) -> Array:
         return np.pi * np.diff(self.edges**2)
 
+    def _area_of(self, function: Function) -> float:
+        """A₁A₂ over the area that the function's two tracers have in common. For an auto-correlation that is its area.
+
+        At small angles edges matter least, and a share of the pairs is the annulus over this.
+        """
+        first_half = slice(0, (len(self._annuli) + 1) // 2)
+        return float(self._annuli[first_half].sum() / function.shares[first_half].sum())
+
     @cached_property
     def _areas(self) -> Array:
-        """For each function, the survey's area. At small angles edges matter least, and a share is annulus / area."""
-        shares = np.array([function.shares for function in self.functions])
-        first_half = slice(0, (len(self._annuli) + 1) // 2)
-        return self._annuli[first_half].sum() / shares[:, first_half].sum(axis=1)
+        """For each tracer, the area that it covers, from its auto-correlation."""
+        areas = np.ones(len(self.noise))
+        for function in self.functions:
+            if function.tracers[0] == function.tracers[1]:
+                areas[function.tracers[0]] = self._area_of(function)
+        return areas[self.same_sky]
+
+    @cached_property
+    def _overlaps(self) -> Array:
+        """For each function, the area that its two tracers have in common."""
+        return np.array(
+            [self._areas[list(each.tracers)].prod() / self._area_of(each) for each in self.functions]
+        )
 
     @cached_property
     def _scales(self) -> Array:
         """Over (functions, bins): one over the root of the area on which each bin's pairs lie, which edges reduce."""
-        shares = np.array([function.shares for function in self.functions])
-        areas = self._areas[:, None] ** 2 * shares / self._annuli
-        return np.where(areas > 0, areas, np.inf) ** -0.5
+        areas = np.array([self._areas[list(each.tracers)].prod() * each.shares for each in self.functions])
+        return np.where(areas > 0, areas / self._annuli, np.inf) ** -0.5
+
+    @cached_property
+    def _shared_sky(self) -> Array:
+        """Over (functions, functions): how their correlation falls if one has only a part of the other's area."""
+        return np.sqrt(
+            np.minimum.outer(self._overlaps, self._overlaps)
+            / np.maximum.outer(self._overlaps, self._overlaps)
+        )
 
     @cached_property
     def _widths(self) -> Array:
@@ -179,11 +203,8 @@ class Model:
 
     @cached_property
     def _noise_power(self) -> Array:
-        areas = np.ones(len(self.noise))
-        # In reverse, so that each tracer ends with the area of its first function.
-        for function, area in zip(self.functions[::-1], self._areas[::-1]):
-            areas[list(function.tracers)] = area
-        return self.noise * np.sqrt(np.outer(areas, areas))
+        """Where two tracers share objects, the smaller area is taken to lie inside the larger."""
+        return self.noise * np.maximum.outer(self._areas, self._areas)
 
     def _possible(self, power: Array) -> Array:
         """The nearest spectra whose matrix, with the noise, has no negative eigenvalue at any ℓ."""
@@ -237,7 +258,7 @@ class Model:
         count, nbins = len(self.functions), len(self._annuli)
         cov = np.zeros((count, nbins, count, nbins))
         for row, column in combinations_with_replacement(range(count), 2):
-            cov[row, :, column] = self._gaussian_block(row, column)
+            cov[row, :, column] = self._shared_sky[row, column] * self._gaussian_block(row, column)
             cov[column, :, row] = cov[row, :, column].T
         return cov.reshape(count * nbins, -1)
 
@@ -260,7 +281,9 @@ class Model:
             np.add.at(row, list(tracers), 1)
         log_theta = np.log(self.edges[1:] + self.edges[:-1])
         coherence = np.exp(-0.5 * (np.subtract.outer(log_theta, log_theta) / _COHERENCE) ** 2)
-        return np.kron(follows @ power @ follows.T, coherence) * np.outer(self._smooth, self._smooth)
+        return np.kron(follows @ power @ follows.T * self._shared_sky, coherence) * np.outer(
+            self._smooth, self._smooth
+        )
 
     @cached_property
     def non_gaussian(self) -> Array:
