@@ -297,7 +297,9 @@ def assert_routes_give(survey, pair, xi, cov, means, first, tmp_path, routes=ROU
             continue
         dd = found.dd
         assert_same_where_defined(dd.xi, xi, rtol=1e-4, atol=2e-5)
-        assert_same_where_defined([dd.meanr, np.exp(dd.meanlogr)], means, rtol=3e-3)
+        # Our engines have each separation to 0.05%, and in a bin from 0 signed weights can cancel most of the mean.
+        least_error = 5e-4 * dd.right_edges.min() if dd.bin_type == "Linear" else 0
+        assert_same_where_defined([dd.meanr, np.exp(dd.meanlogr)], means, rtol=3e-3, atol=least_error)
         assert_same_cov(dd.cov, cov)
         assert_same_cov(dd.cov, np.where(np.outer(has_pairs, has_pairs), first.cov, np.nan))
         assert_same_cov(dd.label_cov(), first.label_cov())
