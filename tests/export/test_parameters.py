@@ -12,7 +12,7 @@ import yaml
 from astropy.cosmology import Planck18
 from astropy.io import fits
 from astropy.table import Table
-from direct import SAMPLES, allows_false_alarms
+from direct import SAMPLES, allows_false_alarms, counted
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import fft, stats
 from skies import UNITS, disc
@@ -193,6 +193,18 @@ def test_shears_on_a_part_of_the_sky_have_the_noise_of_their_own_pairs():
     model = replace(result._model(), theory=np.zeros(16))
     shot = 2 * sources.varg**2 / result["xip", 0, 0].corr.weight
     assert_allclose(model.gaussian.diagonal()[8:12], shot, rtol=0.05)
+
+
+def test_the_model_takes_a_given_rr_only_if_it_is_of_the_same_randoms():
+    ra, dec = FOOTPRINT.randoms(4000, rng=1)
+    rand = treecorr.Catalog(ra=ra, dec=dec, npatch=10, rng=np.random.default_rng(0), **UNITS)
+    fewer = treecorr.Catalog(ra=ra[::2], dec=dec[::2], patch_centers=rand.patch_centers, **UNITS)
+    (cat,), config = SURVEY.lenses(EDGES[:2]), BINS | {"nbins": 2, "engine": "trees"}
+    same, other = (counted(each, cls=treecorr.NNCorrelation, config=config) for each in (rand, fewer))
+    wanted = tpp.wtheta(cat, rand, config).covariance("model")
+    assert_allclose(tpp.wtheta(cat, rand, config, rr=same).covariance("model"), wanted, rtol=1e-4)
+    with pytest.raises(ValueError, match="same randoms in DR and RR"):
+        tpp.wtheta(cat, rand, config, rr=other).covariance("model")
 
 
 def test_what_the_model_cannot_do_names_the_way_out():

@@ -136,7 +136,11 @@ def _cuts(config: Settings) -> Settings:
 
 def _check_cov(config: Settings, bins: PIPNNCorrelation) -> None:
     """Refuse now what a named covariance would refuse after all the counting, as far as the config shows it."""
-    if not any(key.startswith("patch_") for key in config):
+    # With a list of files, each may be a patch.
+    has_given_patches = isinstance(config.get("file_name"), list) or any(
+        key.startswith("patch_") for key in config
+    )
+    if "npatch" in config or not has_given_patches:
         check_enough_patches(config.get("npatch", 1), config["cov"])
     if config["cov"] != "model":
         return

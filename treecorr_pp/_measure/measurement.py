@@ -205,9 +205,9 @@ class Measurement(Points):
             warn_of_joint_fits(self.spectra)
             return matrix, "model"
         if isinstance(cov, ModelCovariance):
-            model = replace(self._model(), theory=(theory := read_theory(cov, self.xi.size)))
+            theory = read_theory(cov, self.xi.size)
             warn_of_unlike_theory(self.spectra, theory)
-            return model.cov, "model"
+            return replace(self._model(), theory=theory).cov, "model"
         if isinstance(cov, str) and cov == "shrunk":
             return shrunk_cov(self.spectra), "shrunk"
         given = read_covariance(cov, self.xi.size)

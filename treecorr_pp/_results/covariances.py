@@ -93,11 +93,14 @@ def _check_one_set_of_randoms(spectra: Sequence[Spectrum]) -> None:
     for spectrum in spectra:
         counts = _bridge.partners_of(spectrum.corr) if spectrum.kind == "wtheta" else {}
         if "dr" in counts and spectrum.pair[0] == spectrum.pair[1]:
-            in_dr, in_rr = (terms_of(counts[name]).sides[1].patches["n"].sum() for name in ("dr", "rr"))
-            if in_dr != in_rr:
+            in_dr, rr = terms_of(counts["dr"]).sides[1].patches, terms_of(counts["rr"])
+            if in_rr := rr.sides[1].patches["n"].sum():
+                are_same = in_rr == in_dr["n"].sum()
+            else:  # An RR of TreeCorr's own class knows only its total.
+                are_same = np.isclose(2 * combiner.total(rr), in_dr["u"].sum() ** 2, rtol=0.01)
+            if not are_same:
                 raise ValueError(
-                    f"cov='model' needs the same randoms in DR and RR, which have {in_dr:,.0f} and {in_rr:,.0f}. "
-                    f"Measure without rr_randoms. {_WAY_OUT}"
+                    f"cov='model' needs the same randoms in DR and RR. Measure without rr_randoms or rr. {_WAY_OUT}"
                 )
 
 
@@ -186,9 +189,11 @@ def _function(spectrum: Spectrum, nlenses: int, shot_noise: Array, label_noise: 
         first = nlenses if spectrum.kind == "gammat" else 2 * nlenses
         return Function(spectrum.kind, (first + i, 2 * nlenses + j), spectrum.xi, shares, across)
     # The randoms do not cluster with the targets. Nor do the contaminants, which have about half of the wrong labels.
-    clustered = 1.0
-    for k, randoms in zip(spectrum.pair, terms_of(_bridge.partners_of(spectrum.corr)["rr"]).sides):
-        of_targets = max(shot_noise[k] - 1 / (randoms.patches["n"].sum() or np.inf), 0) + label_noise[k] / 2
+    clustered, counts = 1.0, _bridge.partners_of(spectrum.corr)
+    for k, randoms in zip(spectrum.pair, terms_of(counts["rr"]).sides):
+        # An RR of TreeCorr's own class does not know its number of randoms, and a mask has none.
+        nrandoms = randoms.patches["n"].sum() or terms_of(counts["dr"]).sides[1].patches["n"].sum() or np.inf
+        of_targets = max(shot_noise[k] - 1 / nrandoms, 0) + label_noise[k] / 2
         clustered *= of_targets / (shot_noise[k] + label_noise[k])
     return Function("wtheta", (i, j), spectrum.xi, shares, across, clustered)
 

@@ -281,9 +281,8 @@ class Model:
             np.add.at(row, list(tracers), 1)
         log_theta = np.log(self.edges[1:] + self.edges[:-1])
         coherence = np.exp(-0.5 * (np.subtract.outer(log_theta, log_theta) / _COHERENCE) ** 2)
-        return np.kron(follows @ power @ follows.T * self._shared_sky, coherence) * np.outer(
-            self._smooth, self._smooth
-        )
+        between_functions = follows @ power @ follows.T * self._shared_sky
+        return np.kron(between_functions, coherence) * np.outer(self._smooth, self._smooth)
 
     @cached_property
     def non_gaussian(self) -> Array:
