@@ -15,6 +15,7 @@ import time
 import warnings
 from collections import defaultdict
 from functools import cache, partial
+from itertools import chain
 
 import healpy as hp
 import numpy as np
@@ -33,10 +34,10 @@ FITTED = np.array([1, 1, 1, 1, 0, 0]) / 4
 
 
 @cache
-def measuring(name, size):
+def measuring(name, size, npatch=1):
     """`wtheta` on one set of randoms, whose RR is counted once."""
     ra, dec = footprint_of(SKIES[name]).randoms(size // 2, rng=0)
-    randoms = tpp.PPCatalog(ra=ra, dec=dec, **UNITS)
+    randoms = tpp.PPCatalog(ra=ra, dec=dec, npatch=npatch, rng=np.random.default_rng(0), **UNITS)
     config = SKIES[name].bins | {"engine": "auto", "num_threads": 1}
     rr = tpp.PPNNCorrelation(config)
     rr.process(randoms)
@@ -95,8 +96,8 @@ def amplitude(args):
         print(f"{pattern:12}{'seen':16} |", *(f"{each:>6}" for each in seen))
 
 
-def covered_on_one_sky(name, size, seed):
-    """For three patterns from the prior: the error of the amplitude over its sigma, without and with what may hide."""
+def estimates_on_one_sky(name, size, seed):
+    """The true w, and for three patterns from the prior: the estimate, its covariance, and that of what may hide."""
     warnings.simplefilter("ignore", tpp.PPWarning)
     rng, rows = np.random.default_rng([seed, 1]), []
     galaxies, truth, _ = sky_and_truth(name, size, rng)
@@ -105,18 +106,20 @@ def covered_on_one_sky(name, size, seed):
         cat = catalog(
             columns, rng.choice(list(SAMPLES)[:3]), rng, noisy_w=map_weights(galaxies, columns, rng)
         )
-        result, fit = measuring(name, size)(cat, population="selection"), FITTED / truth
-        sigmas = np.sqrt([fit @ cov @ fit for cov in (result.cov, result.cov + result.hidden_cov())])
-        rows.append((fit @ result.xi - 1) / sigmas)
+        result = measuring(name, size, npatch=sized(40, 4))(cat, population="selection")
+        rows.append((truth, result.xi, result.cov, result.hidden_cov()))
     return rows
 
 
 def coverage(args):
-    pulls = np.vstack(in_parallel(partial(covered_on_one_sky, args.sky, args.size), range(args.draws)))
-    without, added = 100 * np.mean(np.abs(pulls) < 1.96, axis=0)
-    print(
-        f"Of {len(pulls)} mocks, the 95% interval covers {without:.1f}%, and with hidden_cov() {added:.1f}%."
+    """The jackknife holds cosmic variance, so its interval is for the mean of the true w over all the skies."""
+    skies = in_parallel(partial(estimates_on_one_sky, args.sky, args.size), range(args.draws))
+    truth, xi, cov, hidden = map(np.array, zip(*chain(*skies)))
+    fit = FITTED / truth.mean(axis=0)
+    without, added = (
+        100 * np.mean((xi @ fit - 1) ** 2 < 1.96**2 * (each @ fit @ fit)) for each in (cov, cov + hidden)
     )
+    print(f"Of {len(xi)} mocks, the 95% interval covers {without:.1f}%, and with hidden_cov() {added:.1f}%.")
 
 
 def useless_on_one_sky(name, size, seed):
