@@ -20,6 +20,7 @@ from scale import in_parallel, sized
 from scipy import stats
 
 import treecorr_pp as tpp
+from treecorr_pp._core.estimation.shrinkage import hartlap_factor
 
 MASK = Path(__file__).resolve().parents[1] / "data_examples" / "mask.fits"
 UNITS = {"ra_units": "deg", "dec_units": "deg"}
@@ -134,7 +135,7 @@ def judge(results):
         for part, rows in parts.items():
             show(f"{name}: {part}", vectors[:, rows], [matrix[np.ix_(rows, rows)] for matrix in matrices])
     # The first function alone has few enough points for the jackknife.
-    hartlap = (CONFIG["npatch"] - size - 2) / (CONFIG["npatch"] - 1)
+    hartlap = hartlap_factor(CONFIG["npatch"], size)
     jackknife = [result.cov[:size, :size] / hartlap for result in results]
     show("jackknife: the first function", vectors[:, :size], jackknife)
 
