@@ -299,6 +299,7 @@ def test_the_command_cuts_its_exports(tmp_path, monkeypatch, capsys):
         ("npatch=5", "at least 10 patches"),
         ("max_sep=2400", "up to 30 degrees"),
         ("nn_statistic=simple", "leave out nn_statistic"),
+        ("rr_nrandoms=1000", "does not go with rr_nrandoms"),
     ):
         assert main(["run", "run.yaml", change]) == 1
         assert message in capsys.readouterr().err and not (tmp_path / "w.fits").exists()

@@ -45,7 +45,8 @@ _FOR_BINS = {"pairs", "twopoint_file_name"}
 _FOR_REDSHIFTS = {"nz_edges", "area"}
 _BASIS = {"basis", "basis_size", "basis_order", "basis_file_name"}
 _CUTS = {"cut_min_sep", "cut_max_sep", "cut_cosmology"}
-_BITS = {*PIP_KEYWORDS.config_keys, *PIPNNCorrelation.own_keys} - measurement.KEYS
+_BIT_COLUMNS = PIP_KEYWORDS.config_keys - measurement.KEYS
+_BITS = {*_BIT_COLUMNS, *PIPNNCorrelation.own_keys} - measurement.KEYS
 KEYS = {
     *measurement.KEYS,
     *OUTPUTS,
@@ -107,7 +108,7 @@ def _measure(config: Settings, comm: Communicator | None) -> Result:
     for_bins = {*_FOR_BINS, *measurement.PHOTO_Z_KEYS}
     configs.refuse(config, for_bins, "{} needs z_edges, the edges of the redshift bins.")
     (randoms,), options = measurement.arguments(config, comm)
-    has_bits = bool(config.keys() & PIP_KEYWORDS.config_keys & _BITS)
+    has_bits = bool(config.keys() & _BIT_COLUMNS)
     if has_bits:
         labels = measurement.LABEL_KEYS - PIP_KEYWORDS.config_keys
         configs.refuse(
@@ -147,10 +148,9 @@ def _check_cov(config: Settings, bins: PIPNNCorrelation) -> None:
     edges_for_model(bins)
     if config.get("nn_statistic", "compensated") != "compensated":
         raise ValueError("'cov: model' is for the Landy-Szalay estimator, so leave out nn_statistic.")
-    bits = PIP_KEYWORDS.config_keys & _BITS
     configs.refuse(
         config,
-        ["file_name2", "rr_file_name", "rr_nrandoms", *bits],
+        ["file_name2", "rr_file_name", "rr_nrandoms", *_BIT_COLUMNS],
         "'cov: model' does not go with {}. Give a matrix as cov.",
     )
     if "source_file_name" in config and "shear_pairs" not in config:

@@ -88,20 +88,22 @@ def _check_all_measured(spectra: Sequence[Spectrum]) -> None:
         raise ValueError("cov='model' needs the cosmic shear of the sources. Measure with shear_pairs='all'.")
 
 
-def _check_one_set_of_randoms(spectra: Sequence[Spectrum]) -> None:
-    """The model has the noise of the objects less the randoms, which holds only if DR and RR share those."""
-    for spectrum in spectra:
-        counts = _bridge.partners_of(spectrum.corr) if spectrum.kind == "wtheta" else {}
-        if "dr" in counts and spectrum.pair[0] == spectrum.pair[1]:
-            in_dr, rr = terms_of(counts["dr"]).sides[1].patches, terms_of(counts["rr"])
-            if in_rr := rr.sides[1].patches["n"].sum():
-                are_same = in_rr == in_dr["n"].sum()
-            else:  # An RR of TreeCorr's own class knows only its total.
-                are_same = np.isclose(2 * combiner.total(rr), in_dr["u"].sum() ** 2, rtol=0.01)
-            if not are_same:
-                raise ValueError(
-                    f"cov='model' needs the same randoms in DR and RR. Measure without rr_randoms or rr. {_WAY_OUT}"
-                )
+def _number_of_randoms(auto: Spectrum) -> float:
+    """How many randoms a lens bin has, which is infinite for exact counts on a mask.
+
+    The model has the noise of the objects less the randoms, so DR and RR must share those.
+    """
+    counts = _bridge.partners_of(auto.corr)
+    in_dr, rr = terms_of(counts["dr"]).sides[1].patches, terms_of(counts["rr"])
+    if in_rr := rr.sides[1].patches["n"].sum():
+        are_same = in_rr == in_dr["n"].sum()
+    else:  # An RR of TreeCorr's own class knows only its total.
+        are_same = np.isclose(2 * combiner.total(rr), in_dr["u"].sum() ** 2, rtol=0.01)
+    if not are_same:
+        raise ValueError(
+            f"cov='model' needs the same randoms in DR and RR. Measure without rr_randoms or rr. {_WAY_OUT}"
+        )
+    return in_dr["n"].sum() or np.inf
 
 
 def edges_for_model(corr: treecorr.Corr2) -> Array:
@@ -179,8 +181,17 @@ def _label_noise_power(
     return rho * np.outer(sigma, sigma)
 
 
-def _function(spectrum: Spectrum, nlenses: int, shot_noise: Array, label_noise: Array) -> Function:
-    """A function as the model sees it, given the two parts of each tracer's noise."""
+def _clustered_share(auto: Spectrum, shot_noise: float, label_noise: float) -> float:
+    """The share of a lens bin's noise that comes from objects which cluster with the targets.
+
+    The randoms do not. Nor do the contaminants, which have about half of the wrong labels.
+    """
+    of_targets = max(shot_noise - 1 / _number_of_randoms(auto), 0) + label_noise / 2
+    return of_targets / (shot_noise + label_noise)
+
+
+def _function(spectrum: Spectrum, nlenses: int, clustered: Mapping[int, float]) -> Function:
+    """A function as the model sees it, given the `_clustered_share` of each lens bin."""
     shares, across = _pair_shares(spectrum)
     if not shares[: (len(shares) + 1) // 2].any():
         raise ValueError(f"The smaller angles of {spectrum.kind} {spectrum.pair} hold no pairs. {_WAY_OUT}")
@@ -188,14 +199,7 @@ def _function(spectrum: Spectrum, nlenses: int, shot_noise: Array, label_noise: 
     if spectrum.kind != "wtheta":
         first = nlenses if spectrum.kind == "gammat" else 2 * nlenses
         return Function(spectrum.kind, (first + i, 2 * nlenses + j), spectrum.xi, shares, across)
-    # The randoms do not cluster with the targets. Nor do the contaminants, which have about half of the wrong labels.
-    clustered, counts = 1.0, _bridge.partners_of(spectrum.corr)
-    for k, randoms in zip(spectrum.pair, terms_of(counts["rr"]).sides):
-        # An RR of TreeCorr's own class does not know its number of randoms, and a mask has none.
-        nrandoms = randoms.patches["n"].sum() or terms_of(counts["dr"]).sides[1].patches["n"].sum() or np.inf
-        of_targets = max(shot_noise[k] - 1 / nrandoms, 0) + label_noise[k] / 2
-        clustered *= of_targets / (shot_noise[k] + label_noise[k])
-    return Function("wtheta", (i, j), spectrum.xi, shares, across, clustered)
+    return Function("wtheta", (i, j), spectrum.xi, shares, across, clustered[i] * clustered[j])
 
 
 def model_of(
@@ -211,7 +215,6 @@ def model_of(
     the label errors of two lens bins.
     """
     _check_all_measured(spectra)
-    _check_one_set_of_randoms(spectra)
     if shot_noise is None:
         raise ValueError(
             "cov='model' needs a Landy-Szalay measurement in angles, with patches and without bits, by release 0.4 or "
@@ -225,9 +228,9 @@ def model_of(
         from_labels, label_cov = np.zeros_like(shot_noise), noise_beyond_oracle(spectra, label_cov)
     else:
         from_labels, label_cov = from_labels[np.ix_(same_sky, same_sky)], np.zeros_like(label_cov)
-    functions = [
-        _function(spectrum, nlenses, shot_noise.diagonal(), from_labels.diagonal()) for spectrum in spectra
-    ]
+    autos = {each.pair[0]: each for each in spectra if each.kind == "wtheta" and each.pair[0] == each.pair[1]}
+    clustered = {k: _clustered_share(auto, shot_noise[k, k], from_labels[k, k]) for k, auto in autos.items()}
+    functions = [_function(spectrum, nlenses, clustered) for spectrum in spectra]
     # "match" gets the noise of the pairs right, but only "simple" the scatter of an amplitude (docs/method.md).
     values = _jackknife(spectra, "simple", "model")
     from_patches = covariance("jackknife", values, np.ones(len(values))) + _added_cov(spectra)
