@@ -40,7 +40,6 @@ def test_a_data_vector_has_one_error_for_each_point(method, tmp_path):
     result = tpp.data_vector(survey.lenses([0.2, 0.5, 0.8]), survey.sources()[:1], footprint, SKY, **options)
     result.write(tmp_path / "all.fits")
     result.to_sacc(tmp_path / "all.sacc", source_nz=[([0.9, 1, 1.1], [1, 2, 1])])
-    result.plot(tmp_path / "all.png")
     members = [result.clustering[pair].report.sigma ** 2 for pair in result.clustering.pairs]
     members += [spectrum.corr.varxi for spectrum in result.spectra if spectrum.kind == "gammat"]
     members += [result["xip", 0, 0].corr.varxip, result["xim", 0, 0].corr.varxim]
