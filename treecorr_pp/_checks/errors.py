@@ -50,7 +50,7 @@ def few_wrong_labels(terms: Terms, has_interval: bool = True) -> list[PPWarning]
         if number < FEW_WRONG_LABELS - 1e-6:
             message = (
                 f"The label noise rests on only {int(number + 1e-6)} wrong labels, too few for errors from patches, "
-                f"which are then often much too small. {_USE_THE_INTERVAL if has_interval else 'Label more objects.'}"
+                f"which are then unreliable. {_USE_THE_INTERVAL if has_interval else 'Label more objects.'}"
             )
             return [FewLabelsWarning(message)]
     return []
